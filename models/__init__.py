@@ -1,0 +1,24 @@
+"""Built-in models and case studies, written with the public interface alone."""
+
+from odefit.models.classics import boarding_school, fitzhugh_nagumo, hare_lynx
+from odefit.models.community import growth_rates, interactions, lotka_volterra
+from odefit.models.knowledge import constant_biomass, grouped, known, self_limited, sparse, symmetric
+from odefit.models.mice import three_mice
+from odefit.models.study import simulation_study
+
+__all__ = [
+    "boarding_school",
+    "constant_biomass",
+    "fitzhugh_nagumo",
+    "grouped",
+    "growth_rates",
+    "hare_lynx",
+    "interactions",
+    "known",
+    "lotka_volterra",
+    "self_limited",
+    "simulation_study",
+    "sparse",
+    "symmetric",
+    "three_mice",
+]

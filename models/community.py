@@ -1,0 +1,115 @@
+"""The generalised Lotka-Volterra model, ``y' = diag(y) (b + A y)``."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+import sympy as sp
+
+import odefit as of
+
+
+def lotka_volterra(species: int | Iterable[str]) -> of.Model:
+    """Make the Lotka-Volterra model of a community.
+
+    Parameters
+    ----------
+    species : int or sequence of str
+        How many there are (the states are then ``y1, y2, ...``), or their names.
+
+    Returns
+    -------
+    Model
+        With positive states, and the parameters ``[b; vec(A)]``: ``b_1, b_2, ...`` and then A column after
+        column. ``a_1_2`` is the effect of species 2 on species 1.
+    """
+    if isinstance(species, str | bool | float) or not (
+        names := [f"y{i + 1}" for i in range(species)]
+        if isinstance(species, Integral)
+        else [str(name) for name in species]
+    ):  # type: ignore[union-attr]
+        raise of.ModelError(f"species must be a count of at least 1 or a list of names, not {species!r}.")
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise of.ModelError(f"The species {repeated[0]!r} is named twice.")
+    y = [sp.Symbol(name, positive=True) for name in names]
+    b, a = symbols(len(y))
+    odes = {y[i]: y[i] * sp.Add(b[i], *(a[i][j] * y[j] for j in range(len(y)))) for i in range(len(y))}
+    return of.Model(
+        odes, parameters=dict.fromkeys([*b, *(row[j] for j in range(len(y)) for row in a)], of.Parameter())
+    )
+
+
+def symbols(count: int) -> tuple[list[sp.Symbol], list[list[sp.Symbol]]]:
+    """The entries of b, and of A by rows."""
+    numbers = range(1, count + 1)
+    return [sp.Symbol(f"b_{i}") for i in numbers], [
+        [sp.Symbol(f"a_{i}_{j}") for j in numbers] for i in numbers
+    ]
+
+
+def _species(model: of.Model) -> list[sp.Symbol]:
+    """The states of one community. The stacked form holds several copies of it."""
+    present = {*model.parameters, *model.fixed}
+    count = 0
+    while sp.Symbol(f"b_{count + 1}") in present:
+        count += 1
+    if not count or count > len(model.states):
+        raise of.ModelError(
+            "This needs a model from odefit.models.lotka_volterra, with parameters b_1, a_1_1 and so on."
+        )
+    return list(model.states[:count])
+
+
+def _labels(model: of.Model) -> list[str]:
+    species = _species(model)
+    return [
+        y.name.rpartition("[")[0] if len(species) < len(model.states) and y.name.endswith("]") else y.name
+        for y in species
+    ]
+
+
+def growth_rates(source: of.Model | of.Fit) -> Any:
+    """Give b.
+
+    Parameters
+    ----------
+    source : Model or Fit
+        Of a Lotka-Volterra model.
+
+    Returns
+    -------
+    sympy.Matrix or pandas.Series
+        A column of symbols for a model; for a fit, the values by species.
+    """
+    model = source.model if isinstance(source, of.Fit) else source
+    b = symbols(len(_species(model)))[0]
+    return (
+        sp.Matrix(b)
+        if isinstance(source, of.Model)
+        else pd.Series([source[s] for s in b], index=_labels(model), name="growth rate")
+    )
+
+
+def interactions(source: of.Model | of.Fit) -> Any:
+    """Give A, in which a row is the species affected and a column the species that acts.
+
+    Parameters
+    ----------
+    source : Model or Fit
+        Of a Lotka-Volterra model.
+
+    Returns
+    -------
+    sympy.Matrix or pandas.DataFrame
+        Symbols for a model; for a fit, the values by species.
+    """
+    model = source.model if isinstance(source, of.Fit) else source
+    a, names = symbols(len(_species(model)))[1], _labels(model)
+    if isinstance(source, of.Model):
+        return sp.Matrix(a)
+    return pd.DataFrame(
+        [[source[s] for s in row] for row in a],
+        index=pd.Index(names, name="affected"),
+        columns=pd.Index(names, name="by"),
+    )

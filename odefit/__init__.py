@@ -1,0 +1,87 @@
+"""Fit ODE models to time series by spline collocation, with no starting guess and no compiler.
+
+Everything that this module does not export is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from odefit import models, noise, priors
+    from odefit.codegen.generated import GeneratedCode, generate
+    from odefit.collocation.splines import CubicSpline, RadauSpline
+    from odefit.data.reading import read_data
+    from odefit.data.table import Data
+    from odefit.errors import DataError, FitWarning, ModelError
+    from odefit.estimation.fitting import evaluate, fit
+    from odefit.estimation.records import Status
+    from odefit.estimation.result import Fit
+    from odefit.estimation.simulating import simulate
+    from odefit.estimation.transcription import Transcription, transcribe
+    from odefit.solvers.options import GaussNewton, Ipopt, Shooting, Solver
+    from odefit.symbolic.model import Model
+    from odefit.symbolic.parts import At, Event, Parameter, Soft, SteadyState
+
+__all__ = [
+    "At",
+    "CubicSpline",
+    "Data",
+    "DataError",
+    "Event",
+    "Fit",
+    "FitWarning",
+    "GaussNewton",
+    "GeneratedCode",
+    "Ipopt",
+    "Model",
+    "ModelError",
+    "Parameter",
+    "RadauSpline",
+    "Shooting",
+    "Soft",
+    "Solver",
+    "Status",
+    "SteadyState",
+    "Transcription",
+    "evaluate",
+    "fit",
+    "generate",
+    "models",
+    "noise",
+    "priors",
+    "read_data",
+    "simulate",
+    "transcribe",
+]
+
+# Names are imported when first used, so that `odefit --help` need not load the numerical stack.
+_HOMES = {
+    "codegen.generated": "GeneratedCode generate",
+    "collocation.splines": "CubicSpline RadauSpline",
+    "data.reading": "read_data",
+    "data.table": "Data",
+    "errors": "DataError FitWarning ModelError",
+    "estimation.fitting": "evaluate fit",
+    "estimation.records": "Status",
+    "estimation.result": "Fit",
+    "estimation.simulating": "simulate",
+    "estimation.transcription": "Transcription transcribe",
+    "solvers.options": "GaussNewton Ipopt Shooting Solver",
+    "symbolic.model": "Model",
+    "symbolic.parts": "At Event Parameter Soft SteadyState",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'odefit' has no attribute {name!r}")
+    home = next((module for module, names in _HOMES.items() if name in names.split()), None)
+    value = getattr(import_module(f"odefit.{home}"), name) if home else import_module(f"odefit.{name}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

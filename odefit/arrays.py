@@ -1,0 +1,23 @@
+"""The array type, and grouping by an index."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def groups(keys: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each distinct integer key, in rising order, with the positions that hold it."""
+    order = np.argsort(keys, kind="stable")
+    ordered = keys[order]
+    edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(keys)]
+    for k in range(len(edges) - 1 if len(keys) else 0):
+        yield int(ordered[edges[k]]), order[edges[k] : edges[k + 1]]
+
+
+def rms(values: Array) -> float:
+    """Root mean square; zero for no values."""
+    return float(np.sqrt(np.mean(np.square(values)))) if np.size(values) else 0.0

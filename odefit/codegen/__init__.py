@@ -1,0 +1,1 @@
+"""Symbolic derivatives, turned into CasADi functions and source files."""

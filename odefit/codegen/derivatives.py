@@ -1,0 +1,73 @@
+"""Sparse symbolic derivatives.
+
+One pass over an expression gives its derivative by every symbol that it holds, and by no other. The rules
+differ from sympy's where those fail numerically: powers are not divided by their base, every symbol is taken
+as real, and steps have derivative zero.
+"""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+Gradient = dict[sp.Symbol, sp.Expr]
+Entries = dict[tuple[int, int], sp.Expr]
+
+
+def jacobian(exprs: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> Entries:
+    """The non-zero derivatives by (row, column), row after row."""
+    column = {symbol: j for j, symbol in enumerate(symbols)}
+    known: dict[sp.Expr, Gradient] = {symbol: {symbol: sp.S.One} for symbol in symbols}
+    entries = {}
+    for i, expr in enumerate(exprs):
+        gradient = _gradient(expr, known)
+        for symbol in sorted(gradient, key=column.__getitem__):
+            if gradient[symbol] is not sp.S.Zero:
+                entries[i, column[symbol]] = gradient[symbol]
+    return entries
+
+
+def _gradient(expr: sp.Expr, known: dict[sp.Expr, Gradient]) -> Gradient:
+    if expr in known:
+        return known[expr]
+    gradient: Gradient = {}
+    if isinstance(expr, sp.Piecewise):
+        branches = [(_gradient(value, known), condition) for value, condition in expr.args]
+        for symbol in {symbol for branch, _ in branches for symbol in branch}:
+            gradient[symbol] = sp.Piecewise(*((g.get(symbol, 0), c) for g, c in branches), evaluate=False)
+    elif not isinstance(expr, sp.Heaviside | sp.sign | sp.floor | sp.ceiling):
+        terms: dict[sp.Symbol, list[sp.Expr]] = {}
+        for k, argument in enumerate(expr.args):
+            if inner := _gradient(argument, known):
+                outer = _partial(expr, k)
+                for symbol, slope in inner.items():
+                    product = slope if outer is sp.S.One else outer if slope is sp.S.One else outer * slope
+                    terms.setdefault(symbol, []).append(product)
+        gradient = {
+            symbol: parts[0] if len(parts) == 1 else sp.Add(*parts) for symbol, parts in terms.items()
+        }
+    known[expr] = gradient
+    return gradient
+
+
+def _partial(expr: sp.Expr, k: int) -> sp.Expr:
+    """The derivative of a node by its k-th argument."""
+    args = expr.args
+    if expr.is_Add:
+        return sp.S.One
+    if expr.is_Mul:
+        return args[1 - k] if len(args) == 2 else sp.Mul(*args[:k], *args[k + 1 :])
+    if expr.is_Pow:
+        return (
+            args[1] * args[0] ** (args[1] - 1)
+            if k == 0
+            else expr * sp.log(args[0], evaluate=args[0].is_number)
+        )
+    if isinstance(expr, sp.Abs):
+        return sp.sign(args[0], evaluate=False)
+    if isinstance(expr, sp.Max | sp.Min):
+        rest = type(expr)(*args[:k], *args[k + 1 :], evaluate=False) if len(args) > 2 else args[1 - k]
+        lead = args[k] - rest if isinstance(expr, sp.Max) else rest - args[k]
+        return sp.Heaviside(lead, evaluate=False)
+    if isinstance(expr, sp.Mod):
+        return sp.S.One if k == 0 else -sp.floor(args[0] / args[1])
+    return expr.fdiff(k + 1)

@@ -1,0 +1,137 @@
+"""The right-hand side as the solvers use it: for each state, the rate of the state or of its logarithm."""
+
+from functools import cached_property, lru_cache
+
+import casadi as ca
+import numpy as np
+import sympy as sp
+
+from odefit.arrays import Array
+from odefit.codegen.kernel import Kernel, at_points, kernel
+from odefit.symbolic.expressions import symbols_in
+from odefit.symbolic.model import Model
+
+# Logarithms are held above this where they are exponentiated, so that f/y never becomes 0/0.
+LOG_FLOOR = -200.0
+
+
+class Dynamics:
+    """The generated f, f_y and f_p, wrapped for collocation and for integration.
+
+    Every function takes the states, then the `slots` (the parameters and inputs that f holds), then time.
+    """
+
+    def __init__(
+        self,
+        rhs: tuple[sp.Expr, ...],
+        states: tuple[sp.Symbol, ...],
+        slots: tuple[sp.Symbol, ...],
+        time: sp.Symbol,
+    ) -> None:
+        self.rhs, self.states, self.slots = rhs, states, slots
+        self.f = kernel(rhs, states + slots, (time,), frozenset(states))
+        self.timed = time in symbols_in(rhs)
+        self.proportional = np.array([_proportional(f, y) for f, y in zip(rhs, states, strict=True)])
+
+    @cached_property
+    def rates(self) -> Kernel:
+        """``f/y`` where a flag is set and ``f`` elsewhere; the flags are the last arguments."""
+        n = len(self.states)
+        flags = ca.SX.sym("log", n)
+        inverse = 1 / (flags * self.f.arguments[:n] + (1 - flags))
+        rates = self.f.values * inverse
+        own = ca.horzcat(ca.diag(flags * rates * inverse), ca.SX(n, len(self.slots)))
+        return Kernel(
+            ca.vertcat(self.f.arguments, flags), rates, ca.mtimes(ca.diag(inverse), self.f.jacobian) - own
+        )
+
+    @cached_property
+    def _by_state(self) -> ca.Function:
+        return ca.Function(
+            "by_state", [self.rates.arguments], [ca.densify(self.rates.jacobian[:, : len(self.states)].T)]
+        )
+
+    def by_state(self, arguments: Array) -> Array:
+        """The rates' dense Jacobian by the states, at each row of `arguments`."""
+        return at_points(self._by_state, arguments)[0].reshape(
+            len(arguments), len(self.states), len(self.states)
+        )
+
+    @cached_property
+    def defects(self) -> Kernel:
+        """A spline's slopes, which are the first arguments, less the rates."""
+        slopes = ca.SX.sym("slope", len(self.states))
+        jacobian = ca.horzcat(ca.SX.eye(len(self.states)), -self.rates.jacobian)
+        return Kernel(ca.vertcat(slopes, self.rates.arguments), slopes - self.rates.values, jacobian)
+
+    @cached_property
+    def flow(self) -> tuple[ca.Function, ca.Function, ca.Function]:
+        """For the integrator: the rates; their dense Jacobian by z; and the rates with both sparse Jacobians.
+
+        The arguments are z (each state or its logarithm), the time since the piece began, and the setting:
+        slots, their slopes in time, the piece's start, the earliest and latest times, and the flags.
+        """
+        n, m = len(self.states), len(self.slots)
+        z, elapsed, setting = ca.SX.sym("z", n), ca.SX.sym("elapsed"), ca.SX.sym("setting", 2 * m + 3 + n)
+        slots, slopes, (start, earliest, latest), flags = (
+            setting[:m, 0],
+            setting[m : 2 * m, 0],
+            ca.vertsplit(setting[2 * m : 2 * m + 3]),
+            setting[2 * m + 3 :],
+        )
+        y = ca.if_else(flags, ca.exp(ca.fmax(z, LOG_FLOOR)), z)
+        time = ca.fmin(ca.fmax(start + elapsed, earliest), latest)
+        inner = ca.Function("rates", [self.rates.arguments], [self.rates.values, self.rates.jacobian])
+        rates, jacobian = inner(ca.vertcat(y, slots + slopes * elapsed, time, flags))
+        by_z = ca.mtimes(jacobian[:, :n], ca.diag(ca.if_else(flags, y, 1)))
+        inputs = [z, elapsed, setting]
+        return (
+            ca.Function("rates", inputs, [ca.densify(rates)]),
+            ca.Function("jacobian", inputs, [ca.densify(by_z.T)]),
+            ca.Function("linearised", inputs, [ca.densify(rates), by_z, jacobian[:, n:]]),
+        )
+
+
+@lru_cache(maxsize=64)
+def variational(dynamics: Dynamics, columns: tuple[int, ...], width: int) -> ca.Function:
+    """The rates of z and of its sensitivities, S' = f_y S + f_p, stacked column after column.
+
+    Slot k feeds column ``columns[k]`` of S (none if negative), times the last argument's entry.
+    """
+    n, linearised = len(dynamics.states), dynamics.flow[2]
+    stacked, elapsed = ca.MX.sym("z", n * (1 + width)), ca.MX.sym("elapsed")
+    setting, seeds = ca.MX.sym("setting", linearised.nnz_in(2)), ca.MX.sym("seeds", width)
+    rates, by_z, by_slot = linearised(stacked[:n], elapsed, setting)
+    fed = [k for k, column in enumerate(columns) if column >= 0]
+    feed = ca.DM(ca.Sparsity.triplet(len(columns), width, fed, [columns[k] for k in fed]), 1.0)
+    change = ca.mtimes(by_z, ca.reshape(stacked[n:], n, width))
+    if fed:
+        change += ca.mtimes(by_slot, ca.mtimes(feed, ca.diag(seeds)))
+    result = ca.vertcat(rates, ca.vec(ca.densify(change)))
+    function = ca.Function("variational", [stacked, elapsed, setting, seeds], [result])
+    # Scalar code spares a small system the overhead of the matrix operations.
+    return function.expand() if by_z.nnz() * width < 150 else function
+
+
+def _proportional(rate: sp.Expr, state: sp.Symbol) -> bool:
+    """Whether a rate is the state times something bounded near zero, so that the state keeps its sign."""
+    if rate.is_Add:
+        return all(_proportional(term, state) for term in rate.args)
+    if rate.is_Mul:
+        singular = any(f.is_Pow and not f.exp.is_positive and f.base.has(state) for f in rate.args)
+        return not singular and any(_proportional(factor, state) for factor in rate.args)
+    return bool(
+        rate == state or (rate.is_Pow and rate.base == state and rate.exp.is_Integer and rate.exp > 0)
+    )
+
+
+_cached = lru_cache(maxsize=32)(Dynamics)
+
+
+def dynamics_of(model: Model) -> Dynamics:
+    """The dynamics of a model, shared with every model that has the same equations."""
+    rhs = tuple(model._known(f) for f in model.odes.values())
+    present = symbols_in(rhs)
+    return _cached(
+        rhs, model.states, tuple(s for s in model.parameters + model.inputs if s in present), model.time
+    )

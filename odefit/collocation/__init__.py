@@ -1,0 +1,1 @@
+"""Splines, meshes, and the one nonlinear program that the solvers solve."""

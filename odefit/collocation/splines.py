@@ -1,0 +1,111 @@
+"""The splines that a user can choose, and their first meshes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from odefit.arrays import Array, groups
+from odefit.collocation.mesh import CubicMesh, Mesh
+from odefit.errors import ModelError, require_count
+from odefit.problem.design import Design, Places
+
+# Measurement times are mesh nodes while an experiment has no more than this many.
+MOST_ANCHORS = 400
+LEAST_INTERVALS = 10
+# Settling needs no accuracy on the way, so its intervals grow fourfold; these are multiples of the span.
+SETTLING_EDGES = 4.0 ** np.arange(-6, 8)
+
+
+@dataclass(frozen=True)
+class RadauSpline:
+    """A continuous piecewise polynomial, collocated at Radau points and refined until it is accurate.
+
+    Parameters
+    ----------
+    degree : int
+        The polynomials' degree, 1 to 7. The error at the mesh's nodes is of order ``2*degree - 1``.
+    tolerance : float
+        The error allowed on one interval, relative to the state. It is tightened further if the check
+        against the integrated equations calls for it.
+    intervals : int, optional
+        Use this many equal intervals in each experiment, and do not refine them.
+    """
+
+    degree: int = 3
+    tolerance: float = 1e-4
+    intervals: int | None = None
+
+    def __post_init__(self) -> None:
+        require_count("degree", self.degree)
+        if self.degree > 7:
+            raise ValueError(f"degree must be at most 7, not {self.degree}.")
+        if not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance!r}.")
+        if self.intervals is not None:
+            require_count("intervals", self.intervals)
+
+
+@dataclass(frozen=True)
+class CubicSpline:
+    """The not-a-knot cubic spline of Chung, Krueger and Pop. It needs a solver with an explicit `penalty`.
+
+    Parameters
+    ----------
+    knots : int
+        The number of equally spaced knots in each experiment.
+    points : int
+        The number of equally spaced points at which the equations are penalised.
+    """
+
+    knots: int = 50
+    points: int = 100
+
+    def __post_init__(self) -> None:
+        require_count("knots", self.knots, 4)
+        require_count("points", self.points, 2)
+
+
+def first_mesh(choice: RadauSpline | CubicSpline, design: Design, measured: Places) -> Mesh:
+    """The mesh that a fit begins with."""
+    total = np.maximum(design.ends - design.starts, design.margin)[design.experiment]
+    share = np.where(design.endless, 0.0, design.length) / total
+    live = np.flatnonzero(design.length > 0)
+    if isinstance(choice, CubicSpline):
+        if design.endless.any():
+            raise ModelError("CubicSpline cannot follow a model to its steady state. Use RadauSpline.")
+        knots = np.maximum(np.round(share * (choice.knots - 1)).astype(int) + 1, 4)
+        edges = {p: np.delete(np.linspace(0, design.length[p], knots[p]), [1, -2]) for p in live}
+        points = np.maximum(np.round(share * choice.points).astype(int), min(choice.points, 6))
+        return CubicMesh(*_intervals(design, edges, {}), 3, points)
+    anchors = _anchors(design, measured) if choice.intervals is None else {}
+    edges = {}
+    for p in live:
+        if design.endless[p]:
+            edges[p] = anchors[p] = np.r_[0.0, design.span * SETTLING_EDGES]
+        elif choice.intervals is not None:
+            edges[p] = np.linspace(0, design.length[p], max(round(share[p] * choice.intervals), 1) + 1)
+        else:
+            given = np.concatenate([[0.0], anchors.get(p, []), [design.length[p]]])
+            parts = np.ceil(np.diff(given) / total[p] * LEAST_INTERVALS - 0.1).clip(1)
+            edges[p] = np.interp(np.arange(parts.sum() + 1), np.concatenate([[0], np.cumsum(parts)]), given)
+    return Mesh(*_intervals(design, edges, anchors), choice.degree)
+
+
+def _anchors(design: Design, measured: Places) -> dict[int, Array]:
+    """Each piece's inner measurement times, thinned out where they are dense."""
+    places = measured.distinct()[0]
+    places = places[(places.tau > design.margin) & (places.tau < design.length[places.piece] - design.margin)]
+    places = places[np.abs(np.diff(places.keys.imag, prepend=0.0)) > design.margin]
+    counts = np.bincount(design.experiment[places.piece], minlength=len(design.labels))
+    stride = np.where(counts > MOST_ANCHORS, np.ceil(2 * counts / MOST_ANCHORS), 1).astype(int)
+    return {p: places.tau[own[:: stride[design.experiment[p]]]] for p, own in groups(places.piece)}
+
+
+def _intervals(
+    design: Design, edges: dict[int, Array], anchors: dict[int, Array]
+) -> tuple[int, Array, Array, Array, Array]:
+    piece = np.repeat(list(edges), [len(own) - 1 for own in edges.values()]).astype(int)
+    left = np.concatenate([np.empty(0), *(own[:-1] for own in edges.values())])
+    right = np.concatenate([np.empty(0), *(own[1:] for own in edges.values())])
+    anchored = [np.isin(own[1:], np.append(anchors.get(p, []), own[-1])) for p, own in edges.items()]
+    return len(design.start), piece, left, right, np.concatenate([np.empty(0, dtype=bool), *anchored])

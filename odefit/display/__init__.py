@@ -1,0 +1,1 @@
+"""The printed summary, plots and the report."""

@@ -1,0 +1,119 @@
+"""A fit in plain text: the verdict first."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from odefit.collocation.mesh import CubicMesh
+from odefit.errors import listed
+from odefit.estimation.result import Fit
+from odefit.problem.constraints import constraints_of
+
+WIDTH, MOST_ROWS = 100, 80
+
+
+def estimates(fit: Fit) -> pd.DataFrame:
+    """The parameters and estimated initial values as text, with standard errors if they are at hand."""
+    if not fit._errors_at_hand:
+        initial, free = fit.initial, fit._problem.design.free
+        values = dict(fit.parameters.items())
+        for label, row in initial.loc[:, free].iterrows():
+            values |= {
+                f"{name}(0)" + (f"[{label}]" if len(initial) > 1 else ""): value
+                for name, value in row.items()
+            }
+        return pd.DataFrame({"estimate": [f"{value:.6g}" for value in values.values()]}, index=list(values))
+    information = fit._information
+    sd, determined = information.standard_errors
+    errors = [
+        "undetermined" if not known else "at bound" if held else f"{error:.3g}"
+        for error, known, held in zip(sd, determined, information.pressed, strict=True)
+    ]
+    return pd.DataFrame(
+        {"estimate": [f"{value:.6g}" for value in information.values], "std. error": errors},
+        index=information.names,
+    )
+
+
+def facts(fit: Fit) -> dict[str, str]:
+    """What else there is to say, by heading."""
+    problem, measured, mesh = fit._problem, fit._problem.measurements, fit._estimate.spline.mesh
+    count, censored = len(problem.design.labels), int(measured.censored.sum())
+    kinds = listed(dict.fromkeys(type(series.noise).__name__ for series in measured.series))
+    source = (
+        "estimated"
+        if (measured.factor >= 0).all() and fit._settings.penalty is None
+        else "modelled"
+        if measured.modelled.any()
+        else "as given"
+        if (measured.factor < 0).all()
+        else "partly or wholly assumed"
+    )
+    scales = fit.noise
+    shared = np.ptp(scales.to_numpy()) <= 1e-12 * scales.max()
+    hidden = [y.name for y in fit.model.states if not any(series.expr.has(y) for series in measured.series)]
+    lines = {
+        "data": f"{len(measured)} values"
+        + (f" ({censored} censored)" if censored else "")
+        + (f" in {count} experiments" if count > 1 else "")
+        + f"; columns used: {listed(problem.used, 14)}"
+        + (f"; ignored: {listed(problem.ignored, 14)}" if problem.ignored else "")
+        + (f"; hidden states: {listed(hidden)}" if hidden else ""),
+        "noise": f"{kinds}, {source}: "
+        + (f"{scales.iloc[0]:.3g}" if shared else listed((f"{k} {v:.3g}" for k, v in scales.items()), 14)),
+        "fixed": listed((f"{symbol} = {value:g}" for symbol, value in fit.model.fixed.items()), 10),
+        "quality": f"objective {fit.objective:.6g}, chi2 {fit.chi2:.6g}, log-likelihood {fit.log_likelihood:.6g}, AIC {fit.aic:.6g}, mean relative error {fit.relative_error:.3g}",
+    }
+    if any(constraint.weight is None for constraint in fit.model._constraints) or fit._check.active.any():
+        active = [
+            str(c) for c, binding in zip(constraints_of(problem), fit._check.active, strict=True) if binding
+        ]
+        lines["constraints"] = (
+            f"active: {'; '.join(active[:10]) or 'none'}{' and more' * (len(active) > 10)}; largest violation {fit.violation:.2g}"
+        )
+    if fit._method:
+        penalty = "" if fit._settings.penalty is None else f" at penalty {fit._settings.penalty:g}"
+        spline = (
+            "a cubic spline"
+            if isinstance(mesh, CubicMesh)
+            else f"{len(mesh)} Radau intervals of degree {mesh.degree}"
+        )
+        on = "" if fit._method == "Shooting" else f" on {spline}"
+        lines["method"] = (
+            f"{fit._method}{penalty}{on}, {len(fit._history)} iterations; spline error {fit.spline_error:.1e}"
+        )
+    if fit._starts:
+        stopped = f"; stopped because {fit._stopped}" if fit._stopped else ""
+        lines["starts"] = f"{len(fit._starts['start'])} ran, {sum(fit._starts['agrees'])} agreed{stopped}"
+    return {heading: text for heading, text in lines.items() if text}
+
+
+def summary(fit: Fit) -> str:
+    """The text that printing a fit gives."""
+
+    def wrapped(first: str, text: str) -> str:
+        return textwrap.fill(
+            text,
+            WIDTH,
+            initial_indent=first,
+            subsequent_indent=" " * len(first),
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+
+    table = estimates(fit)
+    lines = [wrapped("SUCCESS: " if fit.success else f"FAILED ({fit.status.value}): ", fit.message)]
+    lines += [wrapped("CAUTION: ", note) for note in fit.notes]
+    if len(table):
+        rest = (
+            [f"... and {len(table) - MOST_ROWS} more, in fit.parameters and fit.initial"]
+            if len(table) > MOST_ROWS
+            else []
+        )
+        lines += ["", table.iloc[:MOST_ROWS].to_string(col_space=11), *rest]
+    details = facts(fit)
+    width = max(map(len, details)) + 2
+    return "\n".join(
+        [*lines, "", *(wrapped(f"{heading}:".ljust(width), text) for heading, text in details.items())]
+    )

@@ -1,0 +1,1 @@
+"""Fitting: first guesses, refinement, verification, starts, and the result."""

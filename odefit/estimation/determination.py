@@ -1,0 +1,149 @@
+"""Saying in words what the data leave undetermined."""
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.csgraph import connected_components
+
+from odefit.arrays import Array
+from odefit.errors import listed
+from odefit.estimation.information import Information
+
+
+def findings(information: Information) -> list[tuple[list[str], str]]:
+    """Each group of undetermined unknowns, and each unknown at a bound, with a sentence about it."""
+    names, values = information.names, information.values
+    open_ones = np.flatnonzero(~information.standard_errors[1])
+    if information.dof == 0:
+        return [
+            (
+                names,
+                "There are no more measurements than unknowns, so the noise and the errors cannot be estimated.",
+            )
+        ]
+    found = []
+    if len(open_ones):
+        flat = information.flat_directions()[open_ones]
+        unit = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
+        count, group = connected_components(np.abs(unit @ unit.T) > 0.03, directed=False)
+        for k in range(count):
+            members, directions = open_ones[group == k], flat[group == k]
+            vectors, spread, _ = np.linalg.svd(directions, full_matrices=False)
+            found.append(
+                ([names[j] for j in members], _sentence(information, members, vectors[:, spread > 0.1]))
+            )
+    for j in np.flatnonzero(information.at_bound & information.standard_errors[1]):
+        nearer = min(information.lower[j], information.upper[j], key=lambda bound: abs(bound - values[j]))
+        pressed = ", and the data press against it" if information.pressed[j] else ""
+        found.append(([names[j]], f"{names[j]} is at its bound, {nearer:g}{pressed}."))
+    return found
+
+
+def _joined(words: list[str]) -> str:
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if 1 < len(words) <= 8 else listed(words)
+
+
+def _sentence(information: Information, members: Array, flat: Array) -> str:
+    names = [information.names[j] for j in members]
+    values, units = information.values[members], information.units[members]
+    everything, kept = _joined(names), len(members) - flat.shape[1]
+    if kept == 0 or not flat.shape[1]:
+        if len(members) == 1 and _runs_away(information, members, np.ones(1)):
+            return f"{everything} grows without limit, and is not determined."
+        return f"{everything} {'is' if len(members) == 1 else 'are'} not determined by the data."
+    direction = flat[:, 0] * units
+    sums = _whole_numbers(flat * units[:, None])
+    powers = (
+        _whole_numbers(flat * (units / values)[:, None])
+        if values.all() and not information.at_bound[members].any()
+        else None
+    )
+    if sums is not None and powers is not None:
+        # Where the values are alike a sum and a product look the same, until one moves away.
+        step = 0.5 * direction / np.abs(direction / values).max()
+        straight, curved = (
+            _moved(information, members, moved) for moved in (values + step, values * np.exp(step / values))
+        )
+        sums, powers = (sums, None) if straight <= curved else (None, powers)
+    if powers is not None:
+        growth = direction / values / (direction / values)[np.argmax(np.abs(direction / values))]
+        if flat.shape[1] == 1 and (growth > 0).all() and _runs_away(information, members, growth):
+            ratio = len(members) == 2 and powers.sum() == 0
+            what = (
+                f"their ratio {_product(names, powers[0])}"
+                if ratio
+                else _joined([_product(names, row) for row in powers])
+            )
+            return f"{everything} grow without limit; only {what} {'is' if kept == 1 else 'are'} determined."
+        combinations = [_product(names, row) for row in powers]
+    elif sums is not None:
+        combinations = [_sum(names, row) for row in sums]
+    else:
+        combinations = [f"{kept} combination{'s' * (kept > 1)} of {everything}"]
+        return f"Only {combinations[0]} {'is' if kept == 1 else 'are'} determined, not each of them."
+    return f"Only {_joined(combinations)} {'is' if kept == 1 else 'are'} determined, not {everything} separately."
+
+
+def _moved(information: Information, members: Array, values: Array) -> float:
+    every = information.values.copy()
+    every[members] = values
+    return information.objective_at(every)
+
+
+def _runs_away(information: Information, members: Array, growth: Array) -> bool:
+    """Whether the objective is no higher farther out, but is higher back at the guessed magnitudes."""
+    if members.max() >= len(information.magnitudes.theta):
+        return False
+    values = information.values[members]
+    beyond = float((np.abs(values) / information.magnitudes.theta[members]).max())
+    if beyond < 10:
+        return False
+    here, far, near = (
+        _moved(information, members, values * factor**growth) for factor in (1.0, 10.0, 0.1 / beyond)
+    )
+    return near - here > 1e-4 * abs(here) and far - here < 1e-2 * (near - here)
+
+
+def _whole_numbers(flat: Array) -> Array | None:
+    """Rows of small whole numbers that span what the flat directions leave unchanged, if there are such."""
+    kept = linalg.null_space(linalg.orth(flat / np.linalg.norm(flat, axis=0)).T).T
+    if len(kept) != len(flat) - flat.shape[1]:
+        return None
+    pivots: list[int] = []
+    for column in range(len(flat)):
+        if np.linalg.matrix_rank(kept[:, [*pivots, column]], tol=1e-2) > len(pivots):
+            pivots.append(column)
+    if len(pivots) != len(kept):
+        return None
+    rows = []
+    for row in np.linalg.solve(kept[:, pivots], kept):
+        whole = [np.round(m * row) for m in (1, 2, 3) if np.abs(m * row - np.round(m * row)).max() < 0.02]
+        if not whole or np.abs(whole[0]).max() > 3 or np.count_nonzero(whole[0]) < 2:
+            return None
+        rows.append(whole[0])
+    return np.array(rows, dtype=int)
+
+
+def _sum(names: list[str], factors: Array) -> str:
+    terms = [
+        f"{'-' if k < 0 else '+'} {abs(k)}*{name}".replace(" 1*", " ")
+        for name, k in zip(names, factors, strict=True)
+        if k
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
+def _product(names: list[str], powers: Array) -> str:
+    # Of a ratio and its inverse, the one with the lower-case or first name on top reads more naturally.
+    above, below = (
+        [
+            name if abs(k) == 1 else f"{name}**{abs(k)}"
+            for name, k in zip(names, powers, strict=True)
+            if k * sign > 0
+        ]
+        for sign in (1, -1)
+    )
+    if below and above[0][0].isupper() and below[0][0].islower():
+        above, below = below, above
+    return "*".join(above) + (
+        "" if not below else f"/{below[0]}" if len(below) == 1 else f"/({'*'.join(below)})"
+    )

@@ -1,0 +1,126 @@
+"""Reading the values that users give: parameters, initial values, inputs and times."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from odefit.arrays import Array
+from odefit.data.table import experiment_position
+from odefit.errors import DataError, ModelError, choices, listed
+from odefit.problem.inputs import Course
+from odefit.symbolic.expressions import finite, name_of
+from odefit.symbolic.model import Model
+from odefit.symbolic.parts import SteadyState
+
+
+def by_name(values: Any, symbols: Sequence[Any], what: str) -> dict[str, Any]:
+    """A mapping or Series by symbol or name, or a sequence in the order of `symbols`, as a dictionary."""
+    if values is None or hasattr(values, "items"):
+        return {} if values is None else {name_of(key): value for key, value in values.items()}
+    if isinstance(values, str) or np.ndim(values) > 1 or np.size(values) != len(symbols):
+        raise ModelError(
+            f"{what} must be a dictionary, or one number for each of {listed(symbols)}, not {values!r}."
+        )
+    return dict(zip(map(name_of, symbols), np.ravel(values), strict=True))
+
+
+def initial_values(model: Model, labels: tuple[Any, ...], initial: Any) -> Array:
+    """Initial values by experiment and state, NaN where none is given."""
+    names = [y.name for y in model.states]
+    values = np.full((len(labels), len(names)), np.nan)
+    if isinstance(initial, Mapping) and initial and all(hasattr(row, "items") for row in initial.values()):
+        initial = pd.DataFrame(
+            [by_name(row, names, "initial") for row in initial.values()], index=list(initial)
+        )
+    if not hasattr(initial, "items") and np.ndim(initial) == 2:
+        initial = pd.DataFrame(initial, columns=names)
+    if isinstance(initial, pd.DataFrame):
+        unlabelled = len(initial) == len(labels) and (
+            len(labels) == 1
+            or (list(initial.index) == list(range(len(labels)))
+            and set(initial.index) != set(labels))
+        )
+        places = (
+            range(len(labels))
+            if unlabelled
+            else [experiment_position(labels, label) for label in initial.index]
+        )
+        rows: list[tuple[Any, Any]] = [
+            (e, row.dropna()) for e, (_, row) in zip(places, initial.iterrows(), strict=True)
+        ]
+    else:
+        rows = [(slice(None), initial)]
+    for e, row in rows:
+        for name, value in by_name(row, names, "initial").items():
+            if name not in names:
+                raise ModelError(f"initial names {name!r}, which is no state. {choices(name, names)}")
+            values[e, names.index(name)] = number = finite(value, f"The initial value of {name}")
+            if number < 0 and model.states[names.index(name)].is_nonnegative:
+                raise ModelError(f"{name} is positive, so it cannot start at {number:g}.")
+    return values
+
+
+def require_free(model: Model, values: Array) -> None:
+    """Refuse initial values that leave out a state whose own is not declared."""
+    if missing := [
+        y
+        for y, column in zip(model.states, values.T, strict=True)
+        if y not in model._first_values and np.isnan(column).any()
+    ]:
+        raise ModelError(f"There is no initial value for {listed(missing)}. Pass initial={{state: value}}.")
+
+
+def started_by_hand(model: Model, given: Array) -> Model:
+    """The model without the declared initial values of the `given` states (a mask), and with its parameters."""
+    kept = {y: value for y, value in model._first_values.items() if not given[model.states.index(y)]}
+    if len(kept) == len(model._first_values) and not (model._steady and given.all()):
+        return model
+    return model.replace(
+        initial=SteadyState(kept, model._resting_inputs) if model._steady and not given.all() else kept
+    )
+
+
+def as_times(times: Any) -> Array:
+    """One time or several, as an array."""
+    try:
+        values = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not len(values) or np.isnan(values).any():
+        raise DataError(f"times must be one or more numbers, not {times!r}.")
+    return values
+
+
+def input_courses(model: Model, inputs: Any, times: Array, label: Any = None) -> dict[sp.Symbol, Course]:
+    """The inputs that are given for one experiment.
+
+    Each is a number, a value for each of `times`, or values by time (a dictionary or Series); or all are
+    columns of a DataFrame with ``time``, and perhaps ``experiment``.
+    """
+    if isinstance(inputs, pd.DataFrame):
+        if "experiment" in inputs:
+            inputs = inputs[inputs["experiment"].astype(str) == str(label)].drop(columns="experiment")
+        inputs = inputs.set_index("time") if "time" in inputs else inputs
+        inputs = {name: inputs[name] for name in inputs if name in {u.name for u in model.inputs}}
+    symbols, found = {u.name: u for u in model.inputs}, {}
+    for name, value in by_name(inputs, model.inputs, "inputs").items():
+        if name not in symbols:
+            raise ModelError(f"inputs names {name!r}, which is no input. {choices(name, symbols)}")
+        if not hasattr(value, "items") and np.ndim(value) and np.shape(value) != times.shape:
+            raise DataError(f"The input {name} must be a number, one for each time, or {{time: value}}.")
+        try:
+            series = (
+                pd.Series(value, dtype=float)
+                if hasattr(value, "items")
+                else pd.Series(np.ravel(value), index=times if np.ndim(value) else [times.min()], dtype=float)
+            )
+            series = series.dropna().groupby(level=0).last()
+            when = series.index.to_numpy(dtype=float)
+        except (TypeError, ValueError):
+            raise DataError(f"The input {name} must hold numbers, not {value!r}.") from None
+        linear = model._interpolation[symbols[name]] == "linear"
+        found[symbols[name]] = Course(when, series.to_numpy(), np.full(len(series), -1), linear)
+    return found

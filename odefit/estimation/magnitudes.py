@@ -1,0 +1,201 @@
+"""Guessing how large each parameter and hidden state is.
+
+Each term of an equation should move its state by about that state's size over the time span; the terms of a
+sum should be alike; the argument of a function should be near 1; an observable should be the size of its
+data. In logarithms these are linear equations for the magnitudes, solved by least squares. Every one of them
+respects units, so the guesses do too. Some are one-sided: a term may well be too small to move its state,
+and a state may well outgrow its initial value.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from odefit.arrays import Array
+from odefit.problem.problem import Problem
+from odefit.symbolic.expressions import walk
+
+# A logarithm of a magnitude: factors by unknown, with the constant under the key -1.
+Size = dict[int, float]
+SURE, FAINT = 100.0, 1e-4
+
+
+@dataclass(frozen=True)
+class Magnitudes:
+    """Positive sizes for theta and for the states."""
+
+    theta: Array
+    states: Array
+
+
+class _Equations:
+    def __init__(self, symbols: list[sp.Symbol]) -> None:
+        self.count = len(symbols)
+        self.known: dict[sp.Basic, Size | None] = {symbol: {k: 1.0} for k, symbol in enumerate(symbols)}
+        self.rows: list[int] = []
+        self.columns: list[int] = []
+        self.entries: list[float] = []
+        self.right: list[float] = []
+        self.weights: list[tuple[float, float]] = []
+
+    def equate(self, a: Size | None, b: Size | None, weight: float = 1.0, below: float | None = None) -> None:
+        """Ask for a = b; the weight `below` counts instead if a is the smaller."""
+        if a is None or b is None:
+            return
+        self.weights.append((weight, below or weight))
+        for size, sign in ((a, 1), (b, -1)):
+            for unknown, factor in size.items():
+                if unknown >= 0:
+                    self.rows.append(len(self.right))
+                    self.columns.append(unknown)
+                    self.entries.append(sign * factor)
+        self.right.append(b.get(-1, 0.0) - a.get(-1, 0.0))
+
+    def match(
+        self, expr: sp.Expr, target: Size | None, weight: float = 1.0, below: float | None = None
+    ) -> None:
+        """Make each term of an expression the size of a target."""
+        for term in sp.Add.make_args(expr):
+            self.equate(self.size(term), target, weight, below)
+
+    def size(self, expr: sp.Basic) -> Size | None:
+        """None is the size of zero."""
+        if expr not in self.known:
+            self.known[expr] = self._size(expr)
+        return self.known[expr]
+
+    def _size(self, expr: sp.Basic) -> Size | None:
+        if expr.is_number:
+            return _constant(float(expr))
+        if expr.is_Mul:
+            total: Size = {}
+            for factor in expr.args:
+                if (size := self.size(factor)) is None:
+                    return None
+                for unknown, power in size.items():
+                    total[unknown] = total.get(unknown, 0.0) + power
+            return total
+        if expr.is_Pow:
+            if not expr.exp.is_number:
+                self.match(expr.exp, {-1: 0.0 if expr.base.is_number else math.log(1.5)}, 3.0)
+            power = (
+                float(expr.exp)
+                if expr.exp.is_number
+                else -1.5
+                if expr.exp.could_extract_minus_sign()
+                else 1.5
+            )
+            base = {} if expr.base.is_number else self.size(expr.base)
+            return None if base is None else {unknown: factor * power for unknown, factor in base.items()}
+        if isinstance(expr, sp.Piecewise):
+            for node in walk(condition for _, condition in expr.args):
+                if node.is_Relational:
+                    self._alike([*sp.Add.make_args(node.lhs), *sp.Add.make_args(node.rhs)])
+            return self._alike([value for value, _ in expr.args])
+        if expr.is_Add or isinstance(expr, sp.Max | sp.Min | sp.Abs | sp.Mod | sp.floor | sp.ceiling):
+            return self._alike(list(expr.args))
+        for argument in expr.args[:1]:
+            if isinstance(expr, sp.Heaviside | sp.sign | sp.atan2):
+                self.size(argument)
+            else:
+                self.match(argument, {})
+        return {}
+
+    def _alike(self, terms: list[sp.Expr]) -> Size | None:
+        sizes = [size for term in terms if (size := self.size(term)) is not None]
+        if len(sizes) < 2:
+            return sizes[0] if sizes else None
+        common, self.count = {self.count: 1.0}, self.count + 1
+        for size in sizes:
+            self.equate(size, common)
+        return common
+
+    def solve(self) -> Array:
+        matrix = sparse.csr_array(
+            (self.entries, (self.rows, self.columns)), shape=(len(self.right), self.count)
+        )
+        right, (above, below) = np.array(self.right), np.array(self.weights).reshape(-1, 2).T ** 2
+        small = self.count < 200
+        matrix, weight = matrix.toarray() if small else matrix, np.sqrt(above * below)
+        for _ in range(5):
+            normal, pulled = (matrix.T * weight) @ matrix, matrix.T @ (weight * right)
+            if small:
+                solution = np.linalg.solve(normal + FAINT**2 * np.eye(self.count), pulled)
+            else:
+                solution = spsolve(sparse.csc_array(normal + FAINT**2 * sparse.eye_array(self.count)), pulled)
+            # The change from one weight to the other is gradual, so that rounding cannot tip the result.
+            weight = below * (above / below) ** ((1 + np.tanh(matrix @ solution - right)) / 2)
+        return np.asarray(np.exp(np.clip(solution, -200, 200)))
+
+
+def _constant(value: float) -> Size | None:
+    return {-1: math.log(abs(value))} if value and math.isfinite(value) else None
+
+
+def _typical(values: Array, relative: bool) -> Size | None:
+    values = np.abs(values[np.isfinite(values) & (values != 0)])
+    if not len(values):
+        return None
+    # Data that span decades are judged between their middle and their top.
+    return _constant(
+        math.sqrt(np.exp(np.log(values).mean()) * values.max())
+        if relative
+        else float(np.sqrt(np.mean(values**2)))
+    )
+
+
+def magnitudes(problem: Problem, guess: Array) -> Magnitudes:
+    """Guess the magnitudes. `guess` holds what is given of theta, and NaN elsewhere."""
+    model, design, unknowns, measured = problem.model, problem.design, problem.unknowns, problem.measurements
+    parameters = list(unknowns.specs)
+    others = [s for s in dict.fromkeys([*model.inputs, *problem.overrides]) if s not in unknowns.specs]
+    equations = _Equations([*parameters, *model.states, *others])
+    equations.known[model.time] = _constant(max(design.span, float(np.abs(design.ends).max())))
+    size = equations.size
+    for state, rate in zip(model.states, design.dynamics.rhs, strict=True):
+        equations.match(rate, {**(size(state) or {}), -1: math.log(3 / design.span)}, 1.0, 0.2)
+    for changes in (design.changes[0], *design._events):
+        for state, value in changes.items():
+            equations.match(value, size(state), *((4.0, 0.3) if value.is_number else (1.0, 1.0)))
+    for series in measured.series:
+        values = measured.value[series.members]
+        equations.match(
+            series.expr, _typical(values, series.noise.positive), SURE if series.expr.is_Symbol else 3.0
+        )
+        if series.scale is not None and not series.scale.is_number:
+            equations.match(series.scale, _constant(0.2 * measured.spread[series.members[0]]), 0.3)
+    columns = [(s, c) for s, c in problem.overrides.items()] + [
+        (u, c) for u in model.inputs for c in design.inputs[u]
+    ]
+    for symbol, column in columns:
+        equations.equate(size(symbol), _typical(column.value, False), SURE if symbol in others else 1.0)
+        for named in set(column.named.tolist()) - {-1}:
+            equations.equate(size(parameters[named]), size(symbol))
+    for symbol, value in model._resting_inputs.items():
+        equations.equate(size(symbol), size(model._known(value)), 0.3)
+    for prior in model.priors:
+        centre = next(
+            (getattr(prior, name) for name in ("median", "mean", "location") if hasattr(prior, name)), None
+        )
+        if centre is not None and getattr(prior, "expr", None) in unknowns.specs:
+            equations.equate(size(prior.expr), size(model._known(sp.sympify(centre))), 2.0)  # type: ignore[attr-defined]
+    for k in np.flatnonzero(np.isfinite(guess)):
+        equations.equate(size(unknowns.symbols[k]), _constant(guess[k]), SURE)
+    solution = equations.solve()
+    theta = (
+        solution[[unknowns.column[symbol] for symbol in unknowns.symbols]] if len(unknowns) else np.empty(0)
+    )
+    return Magnitudes(
+        _within_bounds(theta, unknowns.lower, unknowns.upper), solution[len(parameters) :][: design.n]
+    )
+
+
+def _within_bounds(size: Array, lower: Array, upper: Array) -> Array:
+    most = np.maximum(np.abs(lower), np.abs(upper))
+    least = np.where(lower * np.sign(upper) > 0, np.minimum(np.abs(lower), np.abs(upper)), 0.0)
+    margin = np.minimum(2.0, (most / np.maximum(least, 1e-300 * np.minimum(most, 1.0))) ** 0.3)
+    return np.asarray(np.clip(size, least * margin, most / margin))

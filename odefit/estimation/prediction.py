@@ -1,0 +1,138 @@
+"""States and observables at any times, for fits and for simulations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from odefit.arrays import Array
+from odefit.errors import DataError, ModelError
+from odefit.estimation.given import initial_values, input_courses, started_by_hand
+from odefit.problem.design import Design, Places
+from odefit.problem.problem import Problem
+from odefit.problem.rows import Layout, Role, Rows
+from odefit.problem.terms import add_expression
+from odefit.simulation.integration import Nodes, trajectory
+from odefit.simulation.stepping import IntegrationError
+
+
+def outputs(problem: Problem, experiment: int) -> dict[str, sp.Expr]:
+    """The states and then the observables by name. A state whose name an observable takes is "name (state)"."""
+    model = problem.model
+    observed = {name: as_in(problem, name, expr, experiment) for name, expr in model.observables.items()}
+    states = {y.name if observed.get(y.name, y) == y else f"{y.name} (state)": y for y in model.states}
+    return states | observed
+
+
+def as_in(problem: Problem, name: str, expr: sp.Expr, experiment: int) -> sp.Expr:
+    """An observable or its noise scale, with the overrides of its first row in an experiment, or else in any."""
+    measured, parameters = problem.measurements, list(problem.unknowns.specs)
+    members = next(
+        (series.members for series in measured.series if series.name == name), np.empty(0, dtype=int)
+    )
+    rows = measured.row[members[np.argsort(measured.experiment[members] != experiment, kind="stable")][:1]]
+    swaps = {}
+    for symbol in expr.free_symbols & problem.overrides.keys() - set(problem.model.inputs):
+        column = problem.overrides[symbol]
+        for cell in np.flatnonzero(np.isin(column.rows, rows)):
+            swaps[symbol] = (
+                parameters[column.named[cell]] if column.named[cell] >= 0 else sp.Float(column.value[cell])
+            )
+        if symbol not in swaps and symbol not in parameters and symbol not in problem.model.fixed:
+            return sp.nan
+    return problem.model._known(sp.sympify(expr.xreplace(swaps)))
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """One experiment of a design, at some times, with the nodes to integrate it from."""
+
+    design: Design
+    nodes: Nodes
+    times: Array
+    places: Places
+
+    def rows(self, exprs: list[sp.Expr]) -> Rows:
+        """A row for each expression and time, tagged in that order."""
+        layout, count = Layout(len(self.design.unknowns), self.design.n), len(self.times)
+        states = layout.sample(self.places)
+        time = np.where(np.isinf(self.times), self.design.start[self.places.piece], self.times)
+        for k, expr in enumerate(exprs):
+            add_expression(
+                layout,
+                self.design,
+                expr,
+                self.places,
+                states,
+                Role.PREDICTION,
+                k * count + np.arange(count),
+                time=time,
+            )
+        return Rows(layout)
+
+    def table(self, exprs: Mapping[str, sp.Expr], theta: Array, states: Array) -> pd.DataFrame:
+        """Some expressions, given the states at these times."""
+        rows = self.rows(list(exprs.values()))
+        values = rows.values(rows.filled(theta, lambda _: states))[rows.of(Role.PREDICTION)]
+        return pd.DataFrame(
+            values.reshape(len(exprs), -1).T, index=pd.Index(self.times, name="time"), columns=list(exprs)
+        )
+
+    def integrate(self, theta: Array, sizes: Array | None) -> Array:
+        """The states."""
+        try:
+            with np.errstate(all="ignore"):
+                return trajectory(self.design, theta, self.nodes, self.places, sizes)
+        except IntegrationError as error:
+            raise ModelError(
+                f"The equations cannot be integrated: {error}. Check the parameters and initial values, or ask for earlier times."
+            ) from None
+
+
+def outlook(
+    design: Design, nodes: Nodes, experiment: int, times: Array, initial: Any = None, inputs: Any = None
+) -> Outlook:
+    """Extend an experiment to some times, perhaps from other initial values or with other inputs."""
+    model, label = design.model, design.labels[experiment]
+    if times.min() < design.starts[experiment] - design.margin:
+        raise DataError(
+            f"The model starts at time {design.starts[experiment]:g}, so it says nothing of time {times.min():g}."
+        )
+    first = nodes.states[np.searchsorted(nodes.places.piece, design.first)]
+    inner = (design.experiment[nodes.places.piece] == experiment) & (initial is None and inputs is None)
+    inner[np.searchsorted(nodes.places.piece, design.first)] = False
+    restart_times = design.start[nodes.places.piece[inner]] + nodes.places.tau[inner]
+    given = initial_values(model, (label,), initial)[0]
+    first[experiment] = np.where(np.isnan(given), first[experiment], given)
+    courses = {u: list(each) for u, each in design.inputs.items()}
+    for symbol, course in input_courses(model, inputs, times, label).items():
+        courses[symbol][experiment] = course
+    ends, settles = design.ends.copy(), design.settles.copy()
+    ends[experiment], settles[experiment] = (
+        times[np.isfinite(times)].max(initial=ends[experiment]),
+        np.isinf(times).any(),
+    )
+    if (
+        initial is not None
+        or inputs is not None
+        or ends[experiment] > design.ends[experiment]
+        or settles[experiment] > design.settles[experiment]
+    ):
+        design = Design(
+            started_by_hand(model, ~np.isnan(given)),
+            design.unknowns,
+            design.labels,
+            courses,
+            design.starts,
+            ends,
+            settles,
+        )
+        places = Nodes.first(design, first).places + design.locate(
+            np.full(len(restart_times), experiment), restart_times - 2 * design.margin
+        )
+        order = np.argsort(places.keys, kind="stable")
+        nodes = Nodes(places[order], np.concatenate([first, nodes.states[inner]])[order])
+    return Outlook(design, nodes, times, design.locate(np.full(len(times), experiment), times))

@@ -1,0 +1,308 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from odefit.arrays import Array
+from odefit.data.table import experiment_position
+from odefit.errors import DataError, ModelError, choices
+from odefit.estimation.given import as_times, initial_values
+from odefit.estimation.information import Information
+from odefit.estimation.magnitudes import Magnitudes, magnitudes
+from odefit.estimation.notes import MOST_UNKNOWNS, notes
+from odefit.estimation.prediction import Outlook, outlook, outputs
+from odefit.estimation.records import Check, Estimate, Settings, Status
+from odefit.estimation.verification import resolved_sizes
+from odefit.problem.problem import Problem
+from odefit.simulation.integration import Integrator
+from odefit.simulation.stepping import IntegrationError
+from odefit.symbolic.expressions import name_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+HISTORY = ("penalty", "objective", "data_term", "defect")
+
+
+class Fit:
+    """A fitted model, from `fit`, `evaluate` or `load`. Print it for a summary.
+
+    ``fit[k]`` is the value of a parameter, estimated or fixed, by symbol or name.
+
+    Attributes
+    ----------
+    model : Model
+    data : Data
+    success : bool
+        Whether the solver converged and integrating the equations confirms it.
+    status : Status
+    message : str
+        The cause and the remedy, if it failed.
+    objective : float
+        On the scale of -2 log probability, without constants.
+    chi2 : float
+        The sum of the squared weighted residuals, censored ones aside.
+    log_likelihood : float
+        The log density of the data as they were given.
+    spline_error : float
+        The largest gap between the spline and the integrated states, relative to each state's size.
+    violation : float
+        The largest violation of a hard constraint.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        estimate: Estimate,
+        check: Check,
+        status: Status,
+        message: str,
+        objective: float,
+        *,
+        method: str = "",
+        history: Array | None = None,
+        starts: Mapping[str, list[Any]] | None = None,
+        stopped: str = "",
+        remarks: tuple[str, ...] = (),
+    ) -> None:
+        self._problem, self._settings, self._estimate, self._check = problem, settings, estimate, check
+        self._method, self._stopped, self._remarks = method, stopped, remarks
+        self._history = np.empty((0, len(HISTORY))) if history is None else history
+        self._starts = starts or {}
+        self.model, self.data = problem.model, problem.data
+        self.status, self.success, self.message = status, status is Status.CONVERGED, message
+        self.objective, self.chi2, self.log_likelihood = float(objective), check.chi2, check.log_likelihood
+        self.spline_error, self.violation = check.spline_error, float(check.violations[:, 0].max(initial=0.0))
+
+    @property
+    def parameters(self) -> pd.Series:
+        """The estimates by name; a per-experiment one appears as ``k[label]``."""
+        return pd.Series(self._estimate.theta, index=self._problem.unknowns.names, dtype=float, copy=True)
+
+    def __getitem__(self, key: Any) -> Any:
+        unknowns, name = self._problem.unknowns, name_of(key)
+        fixed = {symbol.name: value for symbol, value in self.model.fixed.items()}
+        if name in unknowns.names:
+            return float(self._estimate.theta[unknowns.names.index(name)])
+        if name in fixed:
+            return fixed[name]
+        if own := [k for k, symbol in enumerate(unknowns.symbols) if symbol.name == name]:
+            return pd.Series(self._estimate.theta[own], index=self._labels, name=name)
+        raise KeyError(f"The fit has no parameter {name!r}. {choices(name, [*unknowns.names, *fixed])}")
+
+    @property
+    def _labels(self) -> pd.Index:
+        return pd.Index(self._problem.design.labels, name="experiment")
+
+    @cached_property
+    def _magnitudes(self) -> Magnitudes:
+        return magnitudes(self._problem, self._problem.unknowns.guess)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return resolved_sizes(self._problem, self._estimate.spline.sizes(self._magnitudes.states))
+
+    @property
+    def initial(self) -> pd.DataFrame:
+        """The initial values: a row per experiment, a column per state."""
+        design = self._problem.design
+        try:
+            values = Integrator(design, self._sizes).states(
+                self._estimate.theta, self._check.nodes, design.beginnings
+            )
+        except IntegrationError:
+            values = self._estimate.spline(design.beginnings)
+        return pd.DataFrame(values, index=self._labels, columns=[y.name for y in self.model.states])
+
+    @property
+    def noise(self) -> pd.Series:
+        """The noise scale of each observable; its mean, where it varies."""
+        return pd.Series(
+            {s.name: float(self._check.scales[s.members].mean()) for s in self._problem.measurements.series}
+        )
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """A row per measurement. ``weighted`` is (measured - predicted)/noise, and empty if censored."""
+        measured, check = self._problem.measurements, self._check
+        return pd.DataFrame(
+            {
+                "experiment": self._labels.take(measured.experiment),
+                "time": measured.time,
+                "observable": pd.Index([series.name for series in measured.series]).take(measured.which),
+                "measured": measured.value,
+                "predicted": check.predicted,
+                "spline": check.fitted,
+                "weighted": np.where(measured.censored, np.nan, check.z),
+                "censored": measured.censored,
+            }
+        )
+
+    @property
+    def relative_error(self) -> float:
+        """The mean of ``|predicted/measured - 1|``, over the measurements that are neither zero nor censored."""
+        measured = self._problem.measurements
+        used = (measured.value != 0) & ~measured.censored
+        return (
+            float(np.abs(self._check.predicted[used] / measured.value[used] - 1).mean())
+            if used.any()
+            else np.nan
+        )
+
+    @property
+    def _estimated(self) -> int:
+        """The number of free quantities, noise factors included."""
+        tied = any(c.equality and c.weight is None for c in self.model._constraints) and self._errors_at_hand
+        links = (len(self._check.nodes.places) - len(self._labels)) * len(self.model.states)
+        return (
+            self._problem.count
+            + len(self._estimate.factors)
+            - (self._information.equalities - links if tied else 0)
+        )
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * self._estimated - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return float(np.log(len(self._problem.measurements)) * self._estimated - 2 * self.log_likelihood)
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """A row per start: its kind, how it ended, and the parameters that it reached."""
+        return pd.DataFrame(dict(self._starts))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row per iteration of the best start: penalty, penalised objective, its data term, largest defect."""
+        return pd.DataFrame(self._history, columns=HISTORY, copy=True).rename_axis("iteration")
+
+    @cached_property
+    def _information(self) -> Information:
+        if self._check.failure:
+            raise ModelError(f"This fit cannot be analysed. {self.message}")
+        try:
+            with np.errstate(all="ignore"):
+                return Information(
+                    self._problem,
+                    self._estimate,
+                    self._check,
+                    self._magnitudes,
+                    self._settings.penalty is None,
+                )
+        except (FloatingPointError, IntegrationError, np.linalg.LinAlgError) as error:
+            raise ModelError(f"The sensitivities of this fit cannot be computed: {error}.") from None
+
+    @cached_property
+    def _errors_at_hand(self) -> bool:
+        """Whether standard errors can be had without being asked for."""
+        try:
+            return (
+                self.success
+                and bool(self._method)
+                and 0 < self._problem.count <= MOST_UNKNOWNS
+                and bool(self._information)
+            )
+        except ModelError:
+            return False
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Reasons for caution that are not failures: undetermined parameters, structured residuals and so on."""
+        with np.errstate(all="ignore"):
+            return tuple(notes(self))
+
+    def _outlook(
+        self, times: Any, experiment: Any, initial: Any = None, inputs: Any = None
+    ) -> tuple[Outlook, int]:
+        design = self._problem.design
+        anew = initial is not None and not np.isnan(initial_values(self.model, (1,), initial)).any()
+        alike = not any(spec.per_experiment for spec in design.unknowns.specs.values()) and (
+            inputs is not None or not design.inputs
+        )
+        e = 0 if experiment is None and anew and alike else experiment_position(design.labels, experiment)
+        return outlook(design, self._check.nodes, e, as_times(times), initial, inputs), e
+
+    def predict(
+        self, times: Any, experiment: Any = None, *, initial: Any = None, inputs: Any = None
+    ) -> pd.DataFrame:
+        """Integrate the fitted model.
+
+        Parameters
+        ----------
+        times : array_like
+            Any times from the experiment's start on.
+        experiment : optional
+            Its label; needed if there are several.
+        initial : dict, optional
+            Other initial values.
+        inputs : dict or pandas.DataFrame, optional
+            Other inputs, as for `simulate`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The states and the observables, indexed by time.
+        """
+        view, e = self._outlook(times, experiment, initial, inputs)
+        states = view.integrate(
+            self._estimate.theta, self._sizes if initial is None and inputs is None else None
+        )
+        return view.table(outputs(self._problem, e), self._estimate.theta, states)
+
+    def spline(self, times: Any, experiment: Any = None) -> pd.DataFrame:
+        """Evaluate the fitted spline.
+
+        Parameters
+        ----------
+        times : array_like
+            Times within the experiment.
+        experiment : optional
+            Its label; needed if there are several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The states and the observables, indexed by time.
+        """
+        view, e = self._outlook(times, experiment)
+        if view.design is not self._problem.design:
+            raise DataError(
+                f"The spline ends at time {self._problem.design.ends[e]:g}. Use predict to go beyond."
+            )
+        return view.table(outputs(self._problem, e), self._estimate.theta, self._estimate.spline(view.places))
+
+    def plot(self, **options: Any) -> Figure:
+        """Draw the data with the fitted model; see `odefit.plots.trajectories`."""
+        from odefit.display.series import trajectories
+
+        return trajectories(self, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, data, settings and results to one JSON file, which `load` reads."""
+        from odefit.formats.saved import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        from odefit.display.summary import summary
+
+        return summary(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_information", "_errors_at_hand")
+        }

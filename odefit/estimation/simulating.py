@@ -1,0 +1,179 @@
+"""Simulated data."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odefit.data.table import Cells, Data, Records
+from odefit.errors import FitWarning, ModelError, choices, listed
+from odefit.estimation.given import (
+    as_times,
+    by_name,
+    initial_values,
+    input_courses,
+    require_free,
+    started_by_hand,
+)
+from odefit.estimation.prediction import Outlook
+from odefit.problem.problem import Problem
+from odefit.simulation.integration import Nodes
+from odefit.symbolic.expressions import name_of
+from odefit.symbolic.model import Model
+from odefit.symbolic.noise import Noise, Normal
+
+
+def with_values(model: Model, parameters: Any) -> tuple[Model, dict[str, Any]]:
+    """The values by name, and the model with any fixed parameters among them set anew."""
+    if not isinstance(model, Model):
+        raise ModelError(f"The model must be an odefit.Model, not {type(model).__name__}.")
+    values = by_name(parameters, model.parameters, "parameters")
+    changed = {s: values[s.name] for s, value in model.fixed.items() if values.get(s.name, value) != value}
+    return model.replace(parameters=changed) if changed else model, values
+
+
+def simulate(
+    model: Model,
+    times: Any,
+    parameters: Any,
+    initial: Any = None,
+    *,
+    inputs: Any = None,
+    noise: Any = None,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """Integrate a model, and give a table that `fit` accepts.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    times : array_like
+        When to measure. Unless the model has a `start`, it begins at the earliest.
+    parameters : dict, pandas.Series or sequence
+        By symbol or name, or in the order of ``model.parameters``.
+    initial : dict, sequence or pandas.DataFrame, optional
+        Initial values; they overrule the declared ones. A DataFrame has a row for each experiment.
+    inputs : dict or pandas.DataFrame, optional
+        For each input a number, a value for each time, or ``{time: value}``; or a table with the columns
+        ``time``, the inputs and perhaps ``experiment``.
+    noise : noise model, dict, float or True, optional
+        One with a known scale, one for each observable, a standard deviation, or True for the model's own.
+        Default: none.
+    seed : int, optional
+        For the noise.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``time``, the observables and the inputs; and ``experiment`` first if there are several. Where an
+        input changes between `times`, there is a row with no measurements.
+    """
+    model, values = with_values(model, parameters)
+    times, known = as_times(times), {s.name for s in (*model.parameters, *model.fixed)}
+    labels: tuple[Any, ...] = (1,)
+    if isinstance(initial, pd.DataFrame):
+        labels = tuple(initial.index.tolist())
+    elif isinstance(inputs, pd.DataFrame) and "experiment" in inputs:
+        labels = tuple(inputs["experiment"].unique().tolist())
+    first = initial_values(model, labels, initial)
+    require_free(model, first)
+    noises = _noises(model, noise)
+    scales = {name: each.scale for name, each in noises.items()}
+    model = started_by_hand(model, ~np.isnan(first).any(axis=0))
+    model = model.replace(noise=noises) if noises and noise is not True else model
+    problem, frames = _blank_problem(model, labels, times, inputs)
+    for caution in problem.cautions if initial is None else ():
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    needless = dict.fromkeys(
+        (
+            n
+            for n, only in zip(problem.unknowns.names, problem.noise_only, strict=True)
+            if only and not noises
+        ),
+        1.0,
+    )
+    theta, rng = (
+        problem.unknowns.complete(
+            {k: v for k, v in needless.items() if k.partition("[")[0] not in values} | values,
+            "parameters",
+            known,
+        ),
+        np.random.default_rng(seed),
+    )
+    design = problem.design
+    for e, frame in enumerate(frames):
+        view = Outlook(
+            design,
+            Nodes.first(design, np.nan_to_num(first)),
+            times,
+            design.locate(np.full(len(times), e), times),
+        )
+        states = view.integrate(theta, None)
+        table = view.table(
+            {name: model._known(expr) for name, expr in model.observables.items()}, theta, states
+        )
+        for name, each in noises.items():
+            scale = view.table({name: model._known(model._scales.get(name, scales[name]))}, theta, states)[
+                name
+            ]
+            table[name] = each.sample(table[name].to_numpy(), scale.to_numpy(), rng)
+        frame = pd.concat(
+            [frame[["experiment", "time"]], table.reset_index(drop=True), frame.iloc[:, 2:]], axis=1
+        )
+        frames[e] = frame.sort_values("time", kind="stable") if len(frame) > len(times) else frame
+    result = pd.concat(frames, ignore_index=True)
+    return result if len(labels) > 1 else result.iloc[:, 1:]
+
+
+def _noises(model: Model, noise: Any) -> dict[str, Noise]:
+    if noise is None or noise is False:
+        return {}
+    noise = (model.noise or Normal()) if noise is True else noise
+    each = (
+        {name_of(key): value for key, value in noise.items()}
+        if isinstance(noise, Mapping)
+        else dict.fromkeys(model.observables, noise)
+    )
+    noises = {
+        name: value if isinstance(value, Noise) else Normal(value)
+        for name, value in each.items()
+        if value != 0
+    }
+    for name, value in noises.items():
+        if name not in model.observables:
+            raise ModelError(
+                f"noise names {name!r}, which is no observable. {choices(name, model.observables)}"
+            )
+        if value.scale is None:
+            raise ModelError(
+                f"Simulating noise needs its size, as in noise=odefit.noise.{type(value).__name__}(0.1)."
+            )
+    return noises
+
+
+def _blank_problem(
+    model: Model, labels: tuple[Any, ...], times: Any, inputs: Any
+) -> tuple[Problem, list[pd.DataFrame]]:
+    """A problem with no measurements, and for each experiment a table of its times and inputs."""
+    frames = []
+    for label in labels:
+        courses = input_courses(model, inputs, times, label)
+        if missing := [u for u in model.inputs if u not in courses]:
+            raise ModelError(
+                f"There is no value for the input {listed(missing)}. Pass inputs={{symbol: value}}."
+            )
+        begin = times.min() if model.start is None else model.start
+        changes = np.concatenate([np.empty(0), *(course.changes() for course in courses.values())])
+        further = np.r_[changes[(changes > begin) & (changes < times.max())], [begin] if courses else []]
+        every = np.r_[times, np.setdiff1d(further, times)]
+        columns = {u.name: courses[u].at(every)[1] for u in model.inputs}
+        frames.append(pd.DataFrame({"experiment": label, "time": every, **columns}))
+    table = pd.concat(frames, ignore_index=True)
+    experiment = np.repeat(np.arange(len(labels)), [len(frame) for frame in frames])
+    extras = {u.name: table[u.name].to_numpy() for u in model.inputs}
+    records = Records(labels, experiment, table["time"].to_numpy(), np.arange(len(table)), extras)
+    nothing = Cells((), *np.empty((2, 0), dtype=int), *np.empty((2, 0)), np.empty(0, dtype=bool))
+    return Problem(model, Data(records, nothing), measured=False), frames

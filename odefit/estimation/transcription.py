@@ -1,0 +1,153 @@
+"""The collocation problem itself, for teaching and for solvers of one's own."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from odefit.collocation.mesh import Spline
+from odefit.collocation.nlp import Nlp
+from odefit.collocation.program import Collocation
+from odefit.collocation.refinement import following
+from odefit.collocation.splines import CubicSpline, RadauSpline, first_mesh
+from odefit.errors import FitWarning, ModelError
+from odefit.estimation.continuation import WORKING_LEVEL
+from odefit.estimation.first_curves import first_spline
+from odefit.estimation.fitting import bound, checked_settings, guessed, solve
+from odefit.estimation.hard_solvers import is_optimal
+from odefit.estimation.magnitudes import magnitudes
+from odefit.estimation.records import Estimate, Settings
+from odefit.estimation.result import Fit
+from odefit.estimation.starts import planned
+from odefit.estimation.verification import verdict, verify
+from odefit.problem.design import NOWHERE
+from odefit.problem.problem import Problem
+from odefit.problem.rows import Role
+from odefit.solvers.options import GaussNewton
+from odefit.symbolic.model import Model
+
+
+class Transcription(Nlp):
+    """A model and its data as one nonlinear program, from `transcribe`.
+
+    Attributes
+    ----------
+    casadi : dict
+        ``{"x": ..., "f": ..., "g": ...}``, for ``casadi.nlpsol``.
+    bounds : dict
+        ``lbx``, ``ubx``, ``lbg`` and ``ubg``.
+    x0 : numpy.ndarray
+        The first guess: the interpolated data, and the guessed magnitudes.
+    """
+
+    def __init__(self, problem: Problem, spline: RadauSpline | CubicSpline, penalty: float | None) -> None:
+        self._choice, self._penalty = spline, penalty
+        guess = guessed(problem, None)
+        self._magnitudes = magnitudes(problem, guess.theta)
+        self._start = planned(problem, Settings(), self._magnitudes, guess)[0]
+        mesh, logs = first_mesh(spline, problem.design, problem.places), np.zeros_like(problem.logs)
+        if isinstance(spline, RadauSpline) and spline.intervals is None:
+            # Only the solution can say where the mesh must be fine.
+            pilot = solve(problem, Settings(None, spline), guess, None)
+            if pilot.success:
+                tolerance = (
+                    spline.tolerance
+                    if pilot._check.scales.min() > 1e-4 * problem.measurements.spread.min()
+                    else 1e-7
+                )
+                mesh = following(
+                    problem.design, pilot._estimate.spline, pilot._estimate.spline.mesh, logs, tolerance
+                ).mesh
+        with np.errstate(all="ignore"):
+            self._first: Spline = first_spline(problem, self._start, mesh, logs)
+            super().__init__(*self._built(problem, penalty))
+
+    def _built(self, problem: Problem, penalty: float | None) -> tuple[Collocation, Any]:
+        program = Collocation(
+            problem, self._first, self._magnitudes.theta, self._first.sizes(self._magnitudes.states), NOWHERE
+        )
+        program.set_factors(np.ones(len(problem.measurements.largest)))
+        x = program.pack(self._start.theta, self._first)
+        if penalty is None:
+            program.weigh(x, WORKING_LEVEL)
+        else:
+            program.penalise(x, penalty, WORKING_LEVEL)
+            program.held[program.banded :] = problem.noise_only
+        return program, x
+
+    @property
+    def _kept(self) -> Any:
+        if isinstance(self._choice, CubicSpline) and self._penalty is None:
+            raise ModelError(
+                "CubicSpline has more collocation equations than coefficients, so they cannot be constraints. "
+                "Pass penalty= to transcribe, or use .residuals and .jacobian."
+            )
+        self._program.hard |= self._program.rows.role >= Role.EQUALITY
+        return super()._kept
+
+    def to_fit(self, x: Any, penalty: float | None = None) -> Fit:
+        """Verify anyone's solution.
+
+        Parameters
+        ----------
+        x : array_like
+            The unknowns.
+        penalty : float, optional
+            The lambda at which it was solved, if the gap between spline and equations is intended.
+
+        Returns
+        -------
+        Fit
+            A success only if x is a minimum and integrating the equations confirms it.
+        """
+        x, problem, penalty = self.checked(x), self._program.problem, penalty or self._penalty
+        with np.errstate(all="ignore"):
+            program, _ = self._built(problem, penalty)
+            estimate = Estimate(program.theta(x), program.spline(x), program.factors)
+            objective = float(program.terms(program.values(x))[0][~program.hard].sum())
+            estimate, check, _ = verify(
+                problem, estimate, self._magnitudes.theta, program.sizes, free_noise=penalty is None
+            )
+            judged = not check.failure and (check.accurate or penalty is not None)
+            trouble = "x is not a minimum" if judged and not is_optimal(program, x) else ""
+        status, message = verdict(problem, check, trouble, np.empty(0, dtype=int), penalty is not None)
+        result = Fit(
+            problem,
+            Settings(GaussNewton(penalty), self._choice),
+            estimate,
+            check,
+            status,
+            message,
+            objective if penalty else check.objective,
+            method="Your solver",
+        )
+        if not result.success:
+            warnings.warn(f"The solution fails ({status.value}). {message}", FitWarning, stacklevel=2)
+        return result
+
+
+def transcribe(
+    model: Model, data: Any, spline: RadauSpline | CubicSpline | None = None, *, penalty: float | None = None
+) -> Transcription:
+    """Write a fit as one nonlinear program, to look at or to solve by other means.
+
+    The spline is of the states themselves, never their logarithms, and noise scales that the model leaves
+    open stay at a common factor of 1.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    data : Data, path or pandas.DataFrame
+        Anything that `read_data` takes.
+    spline : RadauSpline or CubicSpline, optional
+        The mesh of an adaptive Radau spline, the default, is chosen by fitting the model once.
+    penalty : float, optional
+        Put the equations into the CasADi objective with this lambda. Default: they are constraints.
+
+    Returns
+    -------
+    Transcription
+    """
+    settings = checked_settings(GaussNewton(penalty or 1.0), spline)
+    return Transcription(bound(model, data), settings.spline, penalty)

@@ -1,0 +1,1 @@
+"""Saved fits and the file formats of other tools."""

@@ -1,0 +1,27 @@
+"""Priors: what is believed about the parameters before the data."""
+
+from odefit.symbolic.priors import (
+    Density,
+    Laplace,
+    LogNormal,
+    Normal,
+    Penalty,
+    Prior,
+    Ridge,
+    Roughness,
+    Sparse,
+    Term,
+)
+
+__all__ = [
+    "Density",
+    "Laplace",
+    "LogNormal",
+    "Normal",
+    "Penalty",
+    "Prior",
+    "Ridge",
+    "Roughness",
+    "Sparse",
+    "Term",
+]

@@ -1,0 +1,278 @@
+"""The experiments as sequences of pieces, within each of which the right-hand side is smooth.
+
+A piece begins at the start, at an event, at a change of an input and at a switch in time. A place on the
+path is a piece and a time `tau` since it began. Events that coincide are parted by pieces of length zero,
+and settling to a steady state is a piece of infinite length in which time stands still.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odefit.arrays import Array, groups
+from odefit.codegen.dynamics import dynamics_of
+from odefit.codegen.kernel import kernel
+from odefit.errors import DataError
+from odefit.problem.inputs import Course
+from odefit.problem.switches import switch_times, switches
+from odefit.problem.unknowns import Unknowns
+from odefit.symbolic.expressions import symbols_in
+from odefit.symbolic.model import Model
+
+Changes = Mapping[sp.Symbol, sp.Expr]
+_POSITIVE = sp.Dummy(positive=True)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Places on the path."""
+
+    piece: Array
+    tau: Array
+
+    def __len__(self) -> int:
+        return len(self.piece)
+
+    def __getitem__(self, which: Any) -> "Places":
+        return Places(self.piece[which], self.tau[which])
+
+    def __add__(self, other: "Places") -> "Places":
+        return Places(np.concatenate([self.piece, other.piece]), np.concatenate([self.tau, other.tau]))
+
+    @property
+    def keys(self) -> Array:
+        """Complex numbers, which NumPy sorts by piece and then by tau."""
+        keys = self.piece.astype(complex)
+        keys.imag = self.tau
+        return keys
+
+    def distinct(self) -> tuple["Places", Array]:
+        """The distinct places in order, and where each of these is among them."""
+        keys, inverse = np.unique(self.keys, return_inverse=True)
+        return Places(keys.real.astype(int), keys.imag), inverse
+
+
+NOWHERE = Places(np.empty(0, dtype=int), np.empty(0))
+
+
+class Design:
+    """A model with its experiments: all that is needed to integrate it.
+
+    Attributes
+    ----------
+    experiment, start, length, resting, changes
+        For each piece. `resting` marks the settling before the start. `changes` gives the states that are
+        set as the piece begins; for an experiment's first piece they are the declared initial values.
+    first, last
+        For each experiment, its first and last pieces.
+    free
+        The states whose initial values are estimated.
+    rough
+        Whether the right-hand side jumps at times that depend on states or estimated parameters.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        unknowns: Unknowns,
+        labels: tuple[Any, ...],
+        inputs: Mapping[sp.Symbol, Sequence[Course]],
+        starts: Array,
+        ends: Array,
+        settles: Array,
+    ) -> None:
+        self.model, self.unknowns, self.labels, self.inputs = model, unknowns, labels, inputs
+        self.starts, self.ends, self.settles = starts, ends, settles
+        self.dynamics = dynamics_of(model)
+        self.n = len(model.states)
+        self.cache: dict[str, Any] = {}
+        self.free = np.array([y not in model._first_values for y in model.states])
+        self.span = float((ends - starts).max()) or 1.0
+        self.margin = 1e-12 * self.span + 1e-14 * float(np.abs([starts, ends]).max())
+        self._switches = switches(self.dynamics.rhs)
+        self._schedule = {model.time, *inputs}
+        self.rough = any(jump and not s.free_symbols <= self._schedule for s, jump in self._switches.items())
+        self._initial = {y: model._known(value) for y, value in model._first_values.items()}
+        self._events = [{y: model._known(value) for y, value in e.changes.items()} for e in model.events]
+        pieces = [(e, *piece) for e in range(len(labels)) for piece in self._pieces(e)]
+        self.experiment, self.start, self.length, self.resting = (
+            np.array([p[k] for p in pieces]) for k in range(4)
+        )
+        self.changes: list[Changes] = [piece[4] for piece in pieces]
+        self.first = np.searchsorted(self.experiment, np.arange(len(labels)))
+        self.last = np.r_[self.first[1:], len(pieces)] - 1
+        self.endless = np.isinf(self.length)
+        for piece, changes in enumerate(self.changes):
+            needed = symbols_in(changes.values()) & inputs.keys() if changes and inputs else ()
+            self.sources(list(needed), np.array([piece]), self.start[[piece]])
+        self.sources([s for s in self.dynamics.slots if s in inputs], np.arange(len(pieces)), self.start)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Design, (
+            self.model,
+            self.unknowns,
+            self.labels,
+            self.inputs,
+            self.starts,
+            self.ends,
+            self.settles,
+        )
+
+    def known_time(self, expr: sp.Expr, experiment: int) -> float:
+        """The time of an event or a constraint in one experiment; NaN if its input is empty there."""
+        expr = self.model._known(expr)
+        values = {}
+        for symbol in expr.free_symbols:
+            course = self.inputs[symbol][experiment]
+            if len(course.changes()) or (course.named >= 0).any():
+                raise DataError(
+                    f"{symbol} gives a time, so it must be one number in each experiment, which it is not in "
+                    f"experiment {self.labels[experiment]}. For several times, declare an Event for each."
+                )
+            values[symbol] = sp.Float(course.value[0]) if len(course.value) else sp.nan
+        return float(expr.xreplace(values))
+
+    def _breaks(self, e: int) -> Array:
+        start, end = self.starts[e], self.ends[e]
+        changing = [u for u in self.inputs if u in self.dynamics.slots or u in self.model._constrained]
+        breaks = np.concatenate([np.empty(0), *(self.inputs[u][e].changes() for u in changing)])
+        for switch in self._switches:
+            if switch.free_symbols <= self._schedule and end > start:
+                symbols = tuple(u for u in self.inputs if u in switch.free_symbols)
+                step = kernel((switch,), (), (self.model.time, *symbols))
+                courses = [self.inputs[u][e] for u in symbols]
+                if self.model.time in switch.free_symbols and any((c.named >= 0).any() for c in courses):
+                    self.rough = True
+                    continue
+
+                def level(time: Array, step: Any = step, courses: list[Course] = courses) -> Array:
+                    return np.ravel(step(np.column_stack([time, *(c.at(time)[1] for c in courses)])))
+
+                breaks = np.r_[breaks, switch_times(switch, level, start, end, breaks)]
+        return breaks[(breaks > start + self.margin) & (breaks < end - self.margin)]
+
+    def _pieces(self, e: int) -> list[tuple[float, float, bool, Changes]]:
+        """An experiment's pieces: start, length, whether resting, and changes."""
+        start, end = float(self.starts[e]), float(self.ends[e])
+        marks: list[tuple[float, Changes]] = []
+        for event, changes in zip(self.model.events, self._events, strict=True):
+            if event.experiments is None or any(
+                str(x) == str(self.labels[e]) or x == self.labels[e] for x in event.experiments
+            ):
+                time = self.known_time(event.time, e)
+                if start - self.margin <= time <= end + self.margin:
+                    marks.append((min(max(time, start), end), changes))
+        breaks = np.unique(self._breaks(e))
+        event_times = np.array([time for time, _ in marks])
+        for time in breaks[np.diff(breaks, prepend=-np.inf) > self.margin]:
+            if not (np.abs(event_times - time) <= self.margin).any():
+                marks.append((float(time), {}))
+        marks = [
+            (start, {} if self.model._steady else self._initial),
+            *sorted(marks, key=lambda mark: mark[0]),
+        ]
+        stops = [time for time, _ in marks[1:]] + [end]
+        pieces = [
+            (time, stop - time if stop - time > self.margin else 0.0, False, changes)
+            for (time, changes), stop in zip(marks, stops, strict=True)
+        ]
+        before = [(start, np.inf, True, self._initial)] if self.model._steady else []
+        return [*before, *pieces, *([(end, np.inf, False, {})] if self.settles[e] else [])]
+
+    def locate(self, experiment: Array, time: Array) -> Places:
+        """The places of some times. At an event, that is after it."""
+        starts = Places(
+            self.experiment, np.where(self.endless, np.where(self.resting, -np.inf, np.inf), self.start)
+        )
+        piece = np.searchsorted(starts.keys, Places(experiment, time + self.margin).keys, side="right") - 1
+        return Places(piece, np.clip(time - self.start[piece], 0.0, self.length[piece]))
+
+    @property
+    def beginnings(self) -> Places:
+        """Where each experiment's initial values hold: after settling, and before any event."""
+        return Places(self.first + self.model._steady, np.zeros(len(self.first)))
+
+    def clock(self, places: Places) -> Array:
+        """The time that the right-hand side sees: just inside the piece, so on the right side of a switch."""
+        length = np.where(self.endless, 0.0, self.length)[places.piece]
+        inset = np.minimum(self.margin, length / 2)
+        return self.start[places.piece] + np.clip(places.tau, inset, length - inset)
+
+    def sources(self, symbols: Sequence[sp.Symbol], piece: Array, time: Array) -> tuple[Array, Array]:
+        """For each piece and time (rows) and each symbol: its place in theta, or -1 and a number."""
+        experiment, column = self.experiment[piece], self.unknowns.column
+        named = np.tile(np.array([column.get(symbol, -1) for symbol in symbols], dtype=int), (len(piece), 1))
+        value = np.zeros(named.shape)
+        for k, symbol in enumerate(symbols):
+            if symbol == self.model.time:
+                value[:, k] = time
+            elif symbol not in column:
+                named[:, k], value[:, k] = self._input(symbol, experiment, time)
+                if symbol in self.model._resting_inputs and (resting := self.resting[piece]).any():
+                    rest = self.model._known(self.model._resting_inputs[symbol])
+                    named[resting, k], value[resting, k] = (
+                        self._input(rest, experiment[resting], time[resting])
+                        if rest in self.inputs
+                        else (column.get(rest, -1), float(rest) if rest.is_number else 0.0)
+                    )
+        if not column:
+            return named, value
+        return np.where(named < 0, -1, self.unknowns.index[experiment[:, None], named]), value
+
+    def _input(self, symbol: sp.Symbol, experiment: Array, time: Array) -> tuple[Array, Array]:
+        named, value = np.empty(len(time), dtype=int), np.empty(len(time))
+        for e, here in groups(experiment):
+            if not len(self.inputs[symbol][e].time):
+                raise DataError(
+                    f"The input {symbol} has no value in experiment {self.labels[e]}. Fill in at least one of "
+                    "its cells there, with 0 if it is absent."
+                )
+            named[here], value[here] = self.inputs[symbol][e].at(time[here])
+        return named, value
+
+    @cached_property
+    def signs(self) -> tuple[Array, Array]:
+        """For each piece and state: whether it surely begins above zero, and whether it stays exactly zero."""
+        states, keeps_sign = self.model.states, self.dynamics.proportional
+        declared = np.array([bool(y.is_nonnegative) for y in states])
+        above, zero = np.zeros((2, len(self.start), self.n), dtype=bool)
+        for piece, changes in enumerate(self.changes):
+            if piece in self.first:
+                above[piece] = declared
+            elif not self.endless[piece - 1]:
+                moved = self.length[piece - 1] > 0
+                above[piece] = above[piece - 1] & (keeps_sign | declared | (not moved))
+                zero[piece] = zero[piece - 1] & (keeps_sign | (not moved))
+            known = (
+                {
+                    y: sp.S.Zero if zero[piece, i] else _POSITIVE if above[piece, i] else sp.Dummy()
+                    for i, y in enumerate(states)
+                }
+                if changes
+                else {}
+            )
+            for state, expr in changes.items():
+                inputs = [s for s in expr.free_symbols if s in self.inputs]
+                index, value = self.sources(inputs, np.array([piece]), self.start[[piece]])
+                cells = {
+                    u: self.unknowns.symbols[k] if k >= 0 else sp.Float(v)
+                    for u, k, v in zip(inputs, index[0], value[0], strict=True)
+                }
+                # Distinct positive states must not cancel, so each has a stand-in of its own.
+                own = {
+                    y: sp.Dummy(positive=True) if known[y] is _POSITIVE else known[y]
+                    for y in expr.free_symbols & known.keys()
+                }
+                result = sp.sympify(expr.xreplace(own | cells))
+                i = states.index(state)
+                above[piece, i], zero[piece, i] = bool(result.is_positive), bool(result.is_zero)
+        return above, zero & (keeps_sign | (self.length == 0)[:, None])
+
+    @cached_property
+    def logs(self) -> Array:
+        """For each piece and state, whether its logarithm can stand in for it."""
+        return self.signs[0] & self.dynamics.proportional & ~self.endless[:, None]

@@ -1,0 +1,107 @@
+"""Inputs: values that the table gives as functions of time, each a number or a parameter's name."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from odefit.arrays import Array, groups
+from odefit.data.table import Data
+from odefit.errors import DataError, choices
+from odefit.symbolic.model import Model
+
+
+@dataclass(frozen=True)
+class Column:
+    """The non-empty cells of a column: each a number, or else (where `named` >= 0) the k-th parameter."""
+
+    rows: Array
+    value: Array
+    named: Array
+
+
+class CellNames:
+    """The parameters of a problem: the model's, and then those that only the table's cells name."""
+
+    def __init__(self, model: Model, data: Data) -> None:
+        self.model, self.data = model, data
+        self.symbols = list(model.parameters)
+        self.used: set[sp.Symbol] = set()
+
+    def column(self, header: str, like: sp.Symbol) -> Column:
+        """Read a column that stands for the symbol `like`."""
+        rows, cells = self.data._column(header)
+        named = np.full(len(rows), -1)
+        if cells.dtype != object:
+            return Column(rows, cells, named)
+        is_text = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
+        value = np.where(is_text, np.nan, cells).astype(float)
+        fixed = {symbol.name: number for symbol, number in self.model.fixed.items()}
+        for text in dict.fromkeys(cells[is_text]):
+            here, known = cells == text, [symbol.name for symbol in self.symbols]
+            if text in fixed:
+                value[here] = fixed[text]
+                continue
+            if text not in known:
+                # Among numbers, a stray word is more likely a slip than a new parameter.
+                if not is_text.all() or not text.isidentifier():
+                    raise DataError(
+                        f"Column {header!r}, {self.data._records.where(rows[here])}: {text!r} is neither a number "
+                        f"nor a parameter. To estimate it, declare it in parameters=. {choices(text, known)}"
+                    )
+                self.symbols.append(sp.Symbol(text, positive=True) if like.is_positive else sp.Symbol(text))
+                known.append(text)
+            named[here] = known.index(text)
+            self.used.add(self.symbols[known.index(text)])
+        return Column(rows, value, named)
+
+
+@dataclass(frozen=True)
+class Course:
+    """One input in one experiment: its cells in order of time."""
+
+    time: Array
+    value: Array
+    named: Array
+    linear: bool = False
+
+    def at(self, time: Array) -> tuple[Array, Array]:
+        """The parameter (or -1) and the number at each time. The first and last cells hold outwards."""
+        if not len(self.time):
+            return np.full(len(time), -1), np.full(len(time), np.nan)
+        held = np.maximum(np.searchsorted(self.time, time, side="right") - 1, 0)
+        return self.named[held], np.interp(time, self.time, self.value) if self.linear else self.value[held]
+
+    def changes(self) -> Array:
+        """The times of its jumps or, if it is interpolated, its corners."""
+        if self.linear and len(self.time) > 1:
+            slopes = np.r_[0.0, np.diff(self.value) / np.diff(self.time), 0.0]
+            return self.time[np.abs(np.diff(slopes)) > 1e-11 * np.abs(slopes).max()]
+        return self.time[1:][_differs(self.value, self.named)]
+
+
+def _differs(value: Array, named: Array) -> Array:
+    return (np.diff(named) != 0) | (np.diff(np.where(named < 0, value, 0.0)) != 0)
+
+
+def courses(data: Data, symbol: sp.Symbol, column: Column, linear: bool, strict: bool) -> list[Course]:
+    """An input's course in each experiment. If `strict`, rows of one time must agree."""
+    records = data._records
+    found = [Course(np.empty(0), np.empty(0), np.empty(0, dtype=int))] * len(records.labels)
+    for experiment, cells in groups(records.experiment[column.rows]):
+        cells = cells[np.argsort(records.time[column.rows[cells]], kind="stable")]
+        time, value, named = records.time[column.rows[cells]], column.value[cells], column.named[cells]
+        repeated, differs = time[1:] == time[:-1], _differs(value, named)
+        if strict and (clash := np.flatnonzero(repeated & differs)).size:
+            raise DataError(
+                f"The input {symbol} has two values at time {time[clash[0]]:g} "
+                f"({records.where(column.rows[cells[clash[0] : clash[0] + 2]])}). If these are different "
+                "experiments, name the column that tells them apart: read_data(..., experiment=...)."
+            )
+        if linear and differs.any() and (named >= 0).any():
+            raise DataError(f"The input {symbol} is interpolated, so its cells must be numbers, not names.")
+        keep = np.r_[True, ~repeated]
+        found[experiment] = Course(
+            time[keep], value[keep], named[keep].copy(), linear and bool(differs.any())
+        )
+    return found

@@ -1,0 +1,128 @@
+"""The measurements that a model explains, with the scale of each one's noise."""
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from odefit.arrays import Array, groups, rms
+from odefit.codegen.kernel import Kernel, kernel
+from odefit.data.table import Data
+from odefit.errors import DataError
+from odefit.symbolic.model import Model
+from odefit.symbolic.noise import Noise, Normal
+from odefit.symbolic.priors import Z
+
+# An estimated noise scale never falls below this share of the data's spread.
+NOISE_FLOOR = 1e-6
+_DEFAULT = Normal()
+
+
+@dataclass(frozen=True)
+class Series:
+    """One observable, and where its measurements are."""
+
+    name: str
+    expr: sp.Expr
+    noise: Noise
+    scale: sp.Expr | None
+    members: Array
+
+
+class Measurements:
+    """Arrays with an entry for each measurement, in order of experiment, time and observable.
+
+    A measurement's noise scale is ``base``, times its factor if it has one (``factor`` >= 0 says which),
+    times its series' scale expression (but at ``least`` that) if it is ``modelled``. ``spread`` is that of its series, and ``signal``
+    its size, both on the scale on which the noise adds.
+    """
+
+    def __init__(
+        self, model: Model, data: Data, headers: Mapping[str, str], overridden: Container[sp.Symbol]
+    ) -> None:
+        records, cells = data._records, data._cells
+        series_of = np.full(len(cells.names), -1)
+        series_of[[cells.names.index(header) for header in headers.values()]] = np.arange(len(headers))
+        cell = np.flatnonzero(series_of[cells.name] >= 0)
+        row, which = cells.row[cell], series_of[cells.name[cell]]
+        order = np.lexsort((which, records.time[row], records.experiment[row]))
+        self.cell, self.row, self.which = cell[order], row[order], which[order]
+        self.experiment, self.time = records.experiment[self.row], records.time[self.row]
+        self.value, self.censored = cells.value[self.cell], cells.censored[self.cell]
+        stated = cells.sd[self.cell]
+        self.base, self.spread, self.signal = np.ones((3, len(cell)))
+        self.factor = np.full(len(cell), -1)
+        self.modelled = np.zeros(len(cell), dtype=bool)
+        self.series: list[Series] = []
+        factors: dict[str | None, int] = {}
+        for name, (_, members) in zip(headers, groups(self.which), strict=True):
+            declared = model._noise_of(name)
+            noise = declared or _DEFAULT
+            scale = model._known(model._scales[name], overridden) if name in model._scales else None
+            self._censor(name, noise, members, data)
+            seen = transformed(noise, self.value[members])[0]
+            self.spread[members] = _spread(seen, noise)
+            self.signal[members] = 1.0 if noise.positive else max(rms(seen), self.spread[members[0]])
+            unstated = members[np.isnan(stated[members])]
+            if scale is None and len(unstated):
+                own = name if declared is not None and isinstance(model.noise, Mapping) else None
+                self.factor[unstated] = factors.setdefault(own, len(factors))
+                self.base[unstated] = self.spread[unstated] if declared is None else 1.0
+            elif scale is not None and scale.is_number:
+                self.base[unstated] = float(scale)
+            else:
+                self.modelled[unstated] = True
+            self.series.append(
+                Series(name, model._known(model.observables[name], overridden), noise, scale, members)
+            )
+        self.base = np.where(np.isnan(stated), self.base, stated)
+        self.stated = ~np.isnan(stated)
+        relative = np.array([series.noise.positive for series in self.series], dtype=bool)[self.which]
+        self.least = NOISE_FLOOR * np.where(
+            relative, self.spread, np.minimum(self.spread, np.abs(self.value))
+        )
+        # The factor at which the noise is as large as the data's spread.
+        self.largest = np.array(
+            [rms((self.spread / self.base)[self.factor == k]) for k in range(len(factors))]
+        )
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def _censor(self, name: str, noise: Noise, members: Array, data: Data) -> None:
+        if noise.detection_limit is not None:
+            below = members[self.value[members] < noise.detection_limit]
+            self.value[below], self.censored[below] = noise.detection_limit, True
+        if noise.positive and len(bad := members[self.value[members] <= 0]):
+            raise DataError(
+                f"{name} is zero or negative in {data._records.where(self.row[bad])}, which "
+                f"{type(noise).__name__} noise cannot explain. If these lie below what you can measure, say so: "
+                f"noise=odefit.noise.{type(noise).__name__}(detection_limit=...). Otherwise use Normal noise."
+            )
+
+    def scales(self, factors: Array) -> Array:
+        """Each measurement's noise scale, but for its scale expression."""
+        return self.base * np.append(factors, 1.0)[self.factor]
+
+
+def _spread(values: Array, noise: Noise) -> float:
+    """The standard deviation; for a flat series, its size."""
+    size = float(np.abs(values).max())
+    spread = float(values.std(ddof=1)) if len(values) > 1 else 0.0
+    return spread if spread > 1e-9 * size else 1.0 if noise.positive or not size else size
+
+
+@lru_cache(maxsize=64)
+def _transform(expr: sp.Expr) -> Kernel:
+    return kernel((expr,), (Z,))
+
+
+def transformed(noise: Noise, values: Array) -> tuple[Array, Array]:
+    """Values on the scale on which a noise adds, and the transformation's slopes."""
+    expr = noise.transform(Z)
+    if expr == Z:
+        return values, np.ones(len(values))
+    result, slopes = _transform(expr).slopes(values[:, None])
+    return result[:, 0], slopes[:, 0, 0]

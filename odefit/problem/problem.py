@@ -1,0 +1,232 @@
+"""A model bound to a table."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odefit.arrays import Array
+from odefit.data.cells import is_number
+from odefit.data.names import match, simplified
+from odefit.data.table import Data, experiment_position, not_a_number
+from odefit.errors import DataError, ModelError, choices, listed
+from odefit.problem.design import Design
+from odefit.problem.inputs import CellNames, Column, courses
+from odefit.problem.measurements import Measurements
+from odefit.problem.unknowns import Unknowns
+from odefit.symbolic.expressions import symbols_in
+from odefit.symbolic.model import Model
+from odefit.symbolic.parts import Parameter
+
+
+class Problem:
+    """Which column is what, which parameters there are, and where on the path each measurement lies.
+
+    Attributes
+    ----------
+    overrides
+        For each symbol that rows override: a column of the table.
+    used, ignored
+        The table's columns.
+    cautions
+        What the user should be warned of.
+    """
+
+    def __init__(self, model: Model, data: Data, *, measured: bool = True) -> None:
+        self.model, self.data, self._measured = model, data, measured
+        records = data._records
+        self.cautions: list[str] = []
+        self.cache: dict[Any, Any] = {}
+        headers = list(dict.fromkeys([*data.observables, *records.extras]))
+        seen = symbols_in([*model.observables.values(), *model._scales.values()])
+        local = seen - model._dynamic - model._constrained - {*model.states, model.time}
+        found = match([*(u.name for u in model.inputs), *model.observables], headers)
+        observed = self._observed(found, headers)
+        # Only its exact name lets a column overrule a parameter.
+        overriding = {s: s.name for s in local if s.name in headers and s.name not in found.values()}
+        overriding |= {u: found[u.name] for u in model.inputs if u in local and u.name in found}
+        self.measurements = Measurements(model, data, observed, overriding)
+        self.used = [h for h in headers if h in {*found.values(), *overriding.values()}]
+        self.ignored = [h for h in headers if h not in self.used]
+        self._caution_near_misses(observed)
+
+        names = CellNames(model, data)
+        inputs = {}
+        for symbol, kind in model._interpolation.items():
+            if symbol.name not in found:
+                raise DataError(f"The input {symbol} needs a column of that name. {choices(symbol, headers)}")
+            column = names.column(found[symbol.name], symbol)
+            inputs[symbol] = courses(data, symbol, column, kind == "linear", strict=symbol not in local)
+        self.overrides: dict[sp.Symbol, Column] = {
+            symbol: names.column(overriding[symbol], symbol) for symbol in sorted(overriding, key=str)
+        }
+        if unused := [
+            s for s in model.parameters if s not in model._used and s not in names.used and measured
+        ]:
+            raise ModelError(
+                f"parameters names {listed(unused)}, which appears neither in the model nor in a cell of the "
+                f"table. {choices(unused[0], sorted(model._used, key=str))}"
+            )
+        # A parameter that every row overrides has nothing left to be estimated from.
+        spent = {s for s in self.overrides if s not in names.used and self._always_overridden(s)}
+        kept = np.cumsum([s not in spent for s in names.symbols], dtype=int) - 1
+        for column in [*self.overrides.values(), *(course for each in inputs.values() for course in each)]:
+            column.named[:] = np.append(kept, -1)[column.named]
+        self.unknowns = Unknowns(
+            {s: model._specs.get(s, Parameter()) for s in names.symbols if s not in spent}, records.labels
+        )
+        self.named = names.used
+        self.design = self._design(inputs)
+        self.places = self.design.locate(self.measurements.experiment, self.measurements.time)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (self.model, self.data, self._measured)
+
+    def _always_overridden(self, symbol: sp.Symbol) -> bool:
+        measured = self.measurements
+        needing = [
+            s.members
+            for s in measured.series
+            if s.expr.has(symbol) or (s.scale is not None and s.scale.has(symbol))
+        ]
+        believed = any(term.expr.has(symbol) for term in self.model._terms)
+        return not believed and all(
+            np.isin(measured.row[members], self.overrides[symbol].rows).all() for members in needing
+        )
+
+    def _observed(self, found: Mapping[str, str], headers: list[str]) -> dict[str, str]:
+        """The header of each observable that has measurements."""
+        records, cells = self.data._records, self.data._cells
+        inputs = {u.name for u in self.model.inputs}
+        observed = {
+            name: found[name] for name in self.model.observables if name in found and name not in inputs
+        }
+        for header in observed.values():
+            rows, values = self.data._column(header)
+            if header in records.extras and header not in cells.names and len(rows):
+                words = [
+                    k for k, value in enumerate(values) if isinstance(value, str) and not is_number(value)
+                ]
+                if not words:
+                    raise DataError(
+                        f"The column {header!r} is not read as measurements, for its name or the table's form says otherwise. Rename it, or give it rows of its own in a long table."
+                    )
+                raise not_a_number(
+                    f"Column {header!r}, {records.where(rows[words[:1]])}", values[words[0]], header
+                )
+        present = {cells.names[k] for k in np.unique(cells.name)}
+        observed = {name: header for name, header in observed.items() if header in present}
+        if self._measured and not observed:
+            raise DataError(
+                f"The table has no values for any of the model's observables ({listed(self.model.observables)}); "
+                f"its columns are {listed(headers, 12)}. Rename a column, or say what it measures: "
+                "Model(..., observables={column name: expression})."
+            )
+        return observed
+
+    def _caution_near_misses(self, observed: Mapping[str, str]) -> None:
+        spare = {simplified(header): header for header in self.ignored}
+        for name in self.model.observables if spare else ():
+            if name not in observed and (
+                close := get_close_matches(simplified(name), spare, n=1, cutoff=0.7)
+            ):
+                self.cautions.append(
+                    f"The column {spare[close[0]]!r} is ignored, and {name!r} is treated as hidden. If they are "
+                    "the same, rename the column."
+                )
+
+    def _design(self, inputs: Mapping[sp.Symbol, Any]) -> Design:
+        model, records, measured = self.model, self.data._records, self.measurements
+        labels = records.labels
+        for event in model.events if self._measured else ():
+            for label in event.experiments or ():
+                experiment_position(labels, label)
+        starts = np.full(len(labels), np.inf)
+        np.minimum.at(starts, records.experiment, records.time)
+        starts[np.isinf(starts)] = 0.0
+        if model.start is not None:
+            starts[:] = model.start
+        elif (
+            model._steady or any(not v.free_symbols & set(model.states) for v in model._first_values.values())
+        ) and starts.any():
+            self.cautions.append(
+                f"The initial values are taken to hold at the first time in the table, {starts[starts != 0][0]:g}, "
+                "and not at 0. Pass Model(..., start=...) to say when they hold."
+            )
+        experiment, time = (
+            (measured.experiment, measured.time) if self._measured else (records.experiment, records.time)
+        )
+        if (early := time < starts[experiment]).any():
+            where = records.where(measured.row[early]) if self._measured else f"time {time[early][0]:g}"
+            raise DataError(
+                f"The model starts at {model.start:g}, which is after {where}. Move start, or drop these."
+            )
+        ends, settles = starts.copy(), np.zeros(len(labels), dtype=bool)
+        np.maximum.at(ends, experiment[np.isfinite(time)], time[np.isfinite(time)])
+        settles[experiment[np.isinf(time)]] = True
+        design = Design(model, self.unknowns, labels, inputs, starts, ends, settles)
+        # The path must reach every constraint, and pass every known change before it settles.
+        needed = [(c.time, np.arange(len(labels))) for c in model._constraints if c.time is not None]
+        needed += [(event.time, np.flatnonzero(settles)) for event in model.events]
+        longer = ends.copy()
+        for expr, experiments in needed:
+            for e in experiments:
+                longer[e] = np.fmax(longer[e], design.known_time(expr, e))
+        for e in np.flatnonzero(settles):
+            longer[e] = max(
+                [longer[e], *(t for c in inputs.values() for t in c[e].changes() if np.isfinite(t))]
+            )
+        for event in model.events:
+            if (
+                event.time.is_number
+                and event.experiments is None
+                and float(event.time) < starts.max() - design.margin
+            ):
+                self.cautions.append(
+                    f"The event at time {float(event.time):g} comes before the start, {starts.max():g}, and has no "
+                    "effect there. Pass Model(..., start=...) to begin earlier."
+                )
+        return (
+            design
+            if (longer == ends).all()
+            else Design(model, self.unknowns, labels, inputs, starts, longer, settles)
+        )
+
+    @property
+    def count(self) -> int:
+        """The number of estimated parameters and initial values."""
+        return len(self.unknowns) + int(self.design.free.sum()) * len(self.design.labels)
+
+    @cached_property
+    def direct(self) -> dict[int, Array]:
+        """The measurements of each state that is observed as it is."""
+        position = {y: i for i, y in enumerate(self.model.states)}
+        return {position[s.expr]: s.members for s in self.measurements.series if s.expr in position}
+
+    @cached_property
+    def logs(self) -> Array:
+        """For each piece and state, whether a solver works with its logarithm."""
+        relative = {s.expr for s in self.measurements.series if s.noise.positive}
+        chosen = np.array([y in relative for y in self.model.states])
+        design = self.design
+        return design.logs | (design.signs[0] & chosen & ~design.endless[:, None])
+
+    @cached_property
+    def noise_only(self) -> Array:
+        """Which entries of theta describe nothing but the noise."""
+        model = self.model
+        signal = model._dynamic | symbols_in(model.observables.values())
+        noise = symbols_in(model._scales.values()) - signal
+        through: dict[bool, set[sp.Symbol]] = {True: noise, False: set(signal)}
+        for symbol, column in self.overrides.items():
+            through[symbol in noise].update(
+                self.unknowns.symbols[self.unknowns.index[0, k]] for k in set(column.named) if k >= 0
+            )
+        return self.unknowns.among(through[True] - through[False])
+
+
+def _rebuilt(model: Model, data: Data, measured: bool) -> Problem:
+    return Problem(model, data, measured=measured)

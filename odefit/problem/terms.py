@@ -1,0 +1,226 @@
+"""Writing measurements and priors as rows."""
+
+from collections.abc import Sequence
+from functools import cache, lru_cache
+
+import numpy as np
+import sympy as sp
+
+from odefit.arrays import Array
+from odefit.codegen.kernel import Kernel, kernel
+from odefit.codegen.losses import Loss, compiled_loss
+from odefit.problem.design import Design, Places
+from odefit.problem.measurements import Series
+from odefit.problem.problem import Problem
+from odefit.problem.rows import Layout, Role
+from odefit.symbolic.expressions import supported
+from odefit.symbolic.noise import Noise
+from odefit.symbolic.priors import Z
+
+_MEASURED, _SCALE, _FLOOR = sp.symbols("measured scale floor", cls=sp.Dummy)
+# Under log-normal noise a prediction counts as at least this share of the measurement.
+LEAST_SHARE = 1e-30
+
+
+@cache
+def _stand_in(position: int, state: bool) -> sp.Symbol:
+    return sp.Dummy(f"{'y' if state else 'p'}{position}")
+
+
+class Form:
+    """Expressions with stand-ins for their symbols, so that those of one shape share a kernel."""
+
+    def __init__(self, exprs: Sequence[sp.Expr], states: Sequence[sp.Symbol]) -> None:
+        nodes = (node for expr in exprs for node in sp.preorder_traversal(expr))
+        self.symbols = list(dict.fromkeys(node for node in nodes if node.is_Symbol))
+        self.variables = tuple(_stand_in(k, symbol in states) for k, symbol in enumerate(self.symbols))
+        swaps = dict(zip(self.symbols, self.variables, strict=True))
+        self.states = frozenset(swaps[symbol] for symbol in self.symbols if symbol in states)
+        self.exprs = tuple(expr.xreplace(swaps) for expr in exprs)
+
+    def kernel(
+        self, exprs: tuple[sp.Expr, ...] | None = None, constants: tuple[sp.Symbol, ...] = ()
+    ) -> Kernel:
+        """The kernel of these expressions, or of others in the same stand-ins."""
+        return kernel(self.exprs if exprs is None else exprs, self.variables, constants, self.states)
+
+
+def arguments(
+    layout: Layout,
+    design: Design,
+    symbols: Sequence[sp.Symbol],
+    piece: Array,
+    time: Array,
+    states: Array | None,
+) -> Array:
+    """The entries of w for some symbols, a row per point; `states` has the states' entries at these points."""
+    position = {y: i for i, y in enumerate(design.model.states)}
+    index = np.empty((len(piece), len(symbols)), dtype=int)
+    others = [k for k, symbol in enumerate(symbols) if symbol not in position]
+    if others:
+        index[:, others] = layout.sourced(*design.sources([symbols[k] for k in others], piece, time))
+    for k, symbol in enumerate(symbols):
+        if symbol in position and states is not None:
+            index[:, k] = states[:, position[symbol]]
+    return index
+
+
+def add_expression(
+    layout: Layout,
+    design: Design,
+    expr: sp.Expr,
+    places: Places,
+    states: Array | None,
+    role: Role,
+    tag: int | Array,
+    weight: float | Array = 1.0,
+    loss: Loss | None = None,
+    time: Array | None = None,
+) -> None:
+    """Add a row for an expression at each place."""
+    form = Form([expr], design.model.states)
+    index = arguments(
+        layout, design, form.symbols, places.piece, design.clock(places) if time is None else time, states
+    )
+    layout.add(form.kernel(), index, role, tag, weight, loss)
+
+
+def once(design: Design, expr: sp.Expr) -> Places:
+    """Where something about parameters holds: once, or in each experiment if it differs between them."""
+    specs = design.unknowns.specs
+    differs = any(s not in specs or specs[s].per_experiment for s in expr.free_symbols)
+    experiments = np.arange(len(design.labels) if differs else 1)
+    return design.locate(experiments, design.starts[experiments])
+
+
+@lru_cache(maxsize=256)
+def _residual(expr: sp.Expr, scale: sp.Expr, transform: sp.Expr, positive: bool) -> sp.Expr:
+    floored = sp.Max(expr, LEAST_SHARE * _MEASURED, evaluate=False) if positive else expr
+    with sp.evaluate(False):
+        predicted = transform.xreplace({Z: floored})
+        return (transform.xreplace({Z: _MEASURED}) - predicted) / (_SCALE * scale)
+
+
+def noise_loss(noise: Noise, censored: bool) -> tuple[Loss | None, float]:
+    """A noise's loss, less the constant that it has at zero; and that constant."""
+    if censored:
+        return _split(noise.censored_loss(Z), False)
+    return _split(noise.loss(Z), True)
+
+
+@lru_cache(maxsize=64)
+def _split(loss: sp.Expr, centred: bool) -> tuple[Loss | None, float]:
+    constant, rest = loss.as_independent(Z, as_Add=True) if centred else (0.0, loss)
+    return compiled_loss(supported(rest, "The noise's loss")), float(constant)
+
+
+def _measured_arguments(
+    layout: Layout, problem: Problem, symbols: Sequence[sp.Symbol], members: Array, states: Array
+) -> Array:
+    """As `arguments` at some measurements, with what their rows override."""
+    measured, model = problem.measurements, problem.model
+    spent = [s for s in problem.overrides if s in model._specs and s not in problem.unknowns.column]
+    fixed = {**model.fixed, **dict.fromkeys(spent, np.nan)}
+    index = np.empty((len(members), len(symbols)), dtype=int)
+    plain = [k for k, symbol in enumerate(symbols) if symbol not in fixed]
+    piece = problem.places.piece[members]
+    time = np.where(np.isinf(measured.time[members]), problem.design.start[piece], measured.time[members])
+    index[:, plain] = arguments(
+        layout, problem.design, [symbols[k] for k in plain], piece, time, states[members]
+    )
+    for k, symbol in enumerate(symbols):
+        if symbol in fixed:
+            index[:, k] = layout.constants(np.array([fixed[symbol]]))
+        if (column := problem.overrides.get(symbol)) is not None:
+            cell = np.full(len(problem.data._records.time), -1)
+            cell[column.rows] = np.arange(len(column.rows))
+            own = np.flatnonzero(cell[measured.row[members]] >= 0)
+            cells = cell[measured.row[members[own]]]
+            named = column.named[cells]
+            if (named >= 0).any():
+                named = np.where(
+                    named < 0, -1, problem.unknowns.index[measured.experiment[members[own]], named]
+                )
+            index[own, k] = layout.sourced(named, column.value[cells])
+    return index
+
+
+def _add_series(layout: Layout, problem: Problem, series: Series, states: Array, values: Array) -> None:
+    measured, noise = problem.measurements, series.noise
+    kinds = 2 * measured.modelled[series.members] + measured.censored[series.members]
+    for kind in np.unique(kinds):
+        members, (modelled, censored) = series.members[kinds == kind], divmod(kind, 2)
+        form = Form([series.expr, series.scale if modelled else sp.S.One], problem.model.states)
+        index = _measured_arguments(layout, problem, form.symbols, members, states)
+        scale = sp.Max(form.exprs[1], _FLOOR, evaluate=False) if modelled else sp.S.One
+        index = np.column_stack(
+            [index, values[members], layout.scale_index[members], layout.constants(measured.least[members])]
+        )
+        constants = (_MEASURED, _SCALE, _FLOOR)
+        layout.add(
+            form.kernel((_residual(form.exprs[0], scale, noise.transform(Z), noise.positive),), constants),
+            index,
+            Role.DATA,
+            members,
+            loss=noise_loss(noise, bool(censored))[0],
+        )
+        if modelled and not censored:
+            # The curvature of 2 completes the Fisher information of log(scale), half of which the residual has.
+            layout.add(
+                form.kernel((sp.log(scale, evaluate=False),), constants),
+                index,
+                Role.SCALE,
+                members,
+                loss=compiled_loss(2 * Z, 2.0),
+            )
+
+
+def measured_layout(problem: Problem) -> tuple[Layout, Array]:
+    """The rows of the data and the priors, to add to; and the states' entries at each measurement."""
+    if "layout" not in problem.cache:
+        design, measured = problem.design, problem.measurements
+        layout = Layout(len(problem.unknowns), design.n)
+        places, inverse = problem.places.distinct()
+        states = layout.sample(places)[inverse]
+        values, layout.scale_index = layout.constants(measured.value), layout.constants(measured.base)
+        for series in measured.series:
+            _add_series(layout, problem, series, states, values)
+        _add_priors(layout, design)
+        problem.cache["layout"] = layout, states
+    layout, states = problem.cache["layout"]
+    return layout.copy(), states
+
+
+def _add_priors(layout: Layout, design: Design) -> None:
+    losses: dict[object, Loss | None] = {None: None}
+    for number, term in enumerate(design.model._terms):
+        expr = design.model._known(term.expr)
+        if term.weight and expr.free_symbols:
+            if term.loss not in losses and term.loss is not None:
+                losses[term.loss] = compiled_loss(supported(sp.sympify(term.loss(Z)), "A prior's loss"))
+            add_expression(
+                layout,
+                design,
+                expr,
+                once(design, expr),
+                None,
+                Role.PRIOR,
+                number,
+                term.weight,
+                losses[term.loss],
+            )
+
+
+def add_predictions(layout: Layout, problem: Problem, states: Array) -> None:
+    """Add rows of no weight: each measurement's prediction, then each one's scale expression (or 1)."""
+    measured = problem.measurements
+    for series in measured.series:
+        modelled = series.members[measured.modelled[series.members]]
+        for expr, members, offset in (
+            (series.expr, series.members, 0),
+            (series.scale, modelled, len(measured)),
+        ):
+            if len(members):
+                form = Form([expr], problem.model.states)
+                index = _measured_arguments(layout, problem, form.symbols, members, states)
+                layout.add(form.kernel(), index, Role.PREDICTION, offset + members, 0.0)

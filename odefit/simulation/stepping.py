@@ -1,0 +1,104 @@
+"""Integrating over one piece with LSODA, which chooses between stiff and non-stiff methods by itself."""
+
+import warnings
+from functools import lru_cache
+from threading import get_ident
+
+import numpy as np
+from scipy.integrate import ODEintWarning, odeint
+
+from odefit.arrays import Array
+from odefit.codegen.dynamics import Dynamics, variational
+from odefit.codegen.kernel import Call
+
+
+class IntegrationError(ArithmeticError):
+    """The equations cannot be integrated; `elapsed` says how far into the piece that came to light."""
+
+    def __init__(self, reason: str, elapsed: float = 0.0) -> None:
+        super().__init__(reason)
+        self.elapsed = elapsed
+
+
+class Stepper:
+    """Integrates z (the states or their logarithms), stacked with `width` columns of its sensitivities."""
+
+    def __init__(self, dynamics: Dynamics, columns: tuple[int, ...], width: int) -> None:
+        self.n = n = len(dynamics.states)
+        self.width = width
+        self.z, self.rates = np.zeros((2, n * (1 + width)))
+        self.elapsed, self.setting = np.zeros(1), np.zeros(dynamics.flow[0].nnz_in(2))
+        self.seeds, self.jacobian = np.zeros(width), np.zeros((n, n))
+        arguments = [self.z, self.elapsed, self.setting]
+        if width:
+            self._rates = Call(variational(dynamics, columns, width), [*arguments, self.seeds], [self.rates])
+        else:
+            self._rates = Call(dynamics.flow[0], arguments, [self.rates])
+        self._jacobian = Call(dynamics.flow[1], [self.z[:n], *arguments[1:]], [self.jacobian])
+        rows, self._columns = np.indices((n, n))
+        self._diagonals = rows - self._columns + n - 1
+        self.calls = 0
+
+    def _stiffness(self, z: Array, elapsed: float) -> Array:
+        self.z[:], self.elapsed[0] = z, elapsed
+        self._jacobian.run()
+        if not self.width:
+            return self.jacobian
+        # Every column of the sensitivities has the states' Jacobian; the coupling between them can be left out.
+        band = np.zeros((2 * self.n - 1, self.n))
+        band[self._diagonals, self._columns] = self.jacobian
+        return np.tile(band, 1 + self.width)
+
+    def run(
+        self, start: Array, times: Array, rtol: Array, atol: Array, longest: float, most_calls: int
+    ) -> Array:
+        """The stacked values at each of `times` after the first, where they are `start`."""
+        z, elapsed, rates, evaluate = self.z, self.elapsed, self.rates, self._rates.run
+        calls = 0
+
+        def function(values: Array, time: float) -> Array:
+            nonlocal calls
+            calls += 1
+            if calls > most_calls:
+                raise IntegrationError("the solution explodes or needs too many steps", time)
+            z[:] = values
+            elapsed[0] = time
+            evaluate()
+            return rates
+
+        if not (np.isfinite(start).all() and np.isfinite(function(start, times[0])[: self.n]).all()):
+            raise IntegrationError("the right-hand side is not a number", times[0])
+        band = {"ml": self.n - 1, "mu": self.n - 1} if self.width else {}
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ODEintWarning)
+                values, report = odeint(
+                    function,
+                    start,
+                    times,
+                    Dfun=self._stiffness,
+                    rtol=rtol,
+                    atol=atol,
+                    tcrit=times[-1:],
+                    hmax=longest,
+                    mxstep=most_calls,
+                    full_output=True,
+                    **band,
+                )
+        finally:
+            self.calls = calls
+        if "successful" not in report["message"]:
+            raise IntegrationError("the solution explodes or is not a number", float(elapsed[0]))
+        if not (sound := np.isfinite(values).all(axis=1)).all():
+            raise IntegrationError("the solution is not a number", times[np.argmin(sound)])
+        return np.asarray(values[1:])
+
+
+@lru_cache(maxsize=64)
+def _stepper(dynamics: Dynamics, columns: tuple[int, ...], width: int, _thread: int) -> Stepper:
+    return Stepper(dynamics, columns, width)
+
+
+def stepper(dynamics: Dynamics, columns: tuple[int, ...], width: int) -> Stepper:
+    """A stepper that this thread has to itself."""
+    return _stepper(dynamics, columns if width else (), width, get_ident())

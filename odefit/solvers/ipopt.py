@@ -1,0 +1,129 @@
+"""Running IPOPT on a collocation problem."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from odefit.arrays import Array
+from odefit.collocation.program import Collocation
+from odefit.collocation.redundancy import independent_rows, limits
+from odefit.collocation.symbolic import Graph
+from odefit.solvers.least_squares import Minimum
+
+OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 300,
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-10,
+    "acceptable_tol": 1e-5,
+    "acceptable_constr_viol_tol": 1e-8,
+    "acceptable_iter": 8,
+    # MUMPS's default ordering can take a minute for one iteration, and IPOPT oversteps bounds unless told.
+    "mumps_pivot_order": 0,
+    "bound_relax_factor": 0.0,
+    # The start is close to the answer, and must not be pushed away from it.
+    "mu_init": 1e-6,
+    "bound_push": 1e-8,
+    "bound_frac": 1e-8,
+    "bound_mult_init_method": "mu-based",
+    "constr_mult_init_max": 1e12,
+}
+STALLED = "IPOPT's steps became too small"
+TROUBLE = {
+    "Solve_Succeeded": "",
+    "Solved_To_Acceptable_Level": "",
+    "Feasible_Point_Found": "",
+    "Infeasible_Problem_Detected": "IPOPT found no point that satisfies the constraints",
+    "Search_Direction_Becomes_Too_Small": STALLED,
+    "Diverging_Iterates": "IPOPT's iterates diverged",
+    "Maximum_Iterations_Exceeded": "IPOPT's iterations ran out",
+    "Maximum_CpuTime_Exceeded": "IPOPT's time ran out",
+    "Maximum_WallTime_Exceeded": "IPOPT's time ran out",
+    "Restoration_Failed": "IPOPT could not return to the constraints",
+    "Invalid_Number_Detected": "the model or its derivatives are not numbers",
+    "Not_Enough_Degrees_Of_Freedom": "there are more equalities than unknowns",
+}
+# MUMPS is not thread-safe.
+_LOCK = threading.Lock()
+
+
+class _Watcher(ca.Callback):
+    """Passes each iterate on, and stops IPOPT once Ctrl-C has been pressed."""
+
+    def __init__(self, size: int, seen: Callable[[Array], None]) -> None:
+        super().__init__()
+        self.size, self.seen, self.interrupted = size, seen, False
+        self.construct("watcher", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, k: int) -> ca.Sparsity:
+        return ca.Sparsity.dense(self.size) if ca.nlpsol_out(k) == "x" else ca.Sparsity(0, 0)
+
+    def eval(self, arguments: list[ca.DM]) -> list[int]:
+        self.seen(np.array(arguments[0].nonzeros()))
+        return [int(self.interrupted)]
+
+
+@contextmanager
+def _deferring_interrupts(watcher: _Watcher) -> Iterator[None]:
+    """IPOPT would swallow Ctrl-C, so it is noted here and raised once IPOPT has returned."""
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if ours:
+        signal.signal(signal.SIGINT, lambda *_: setattr(watcher, "interrupted", True))
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    if watcher.interrupted:
+        raise KeyboardInterrupt
+
+
+class IpoptRun:
+    """IPOPT set up for one program, to be run again when the noise scales change."""
+
+    def __init__(
+        self, program: Collocation, x: Array, options: Mapping[str, Any], seen: Callable[[Array], None]
+    ) -> None:
+        self.program, self.graph = program, Graph(program, independent_rows(program, x))
+        self._watcher = _Watcher(len(x), seen)
+        graph = self.graph
+        settings = {
+            "ipopt": {**OPTIONS, **{key.removeprefix("ipopt."): value for key, value in options.items()}},
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            "iteration_callback": self._watcher,
+            **graph.derivatives,
+        }
+        self._solver = ca.nlpsol(
+            "fit", "ipopt", {"x": graph.x, "p": graph.p, "f": graph.f, "g": graph.g}, settings
+        )
+
+    def __call__(self, x: Array) -> Minimum:
+        """Solve from x."""
+        program = self.program
+        _, slope, bend = (part[~program.hard] for part in program.terms(program.values(x)))
+        misfit = float(np.sum(slope[bend > 0] ** 2 / bend[bend > 0]) / 2)
+        # In these units the gradient is near the cosine of the residuals' angle to the model.
+        scale = 1 / np.sqrt(program.information * max(misfit, 1e-8 * program.information))
+        bounds = limits(program, x, self.graph.kept)
+        with _LOCK, _deferring_interrupts(self._watcher):
+            result = self._solver(x0=x, p=self.graph.parameters(10 * scale), **bounds)
+        stats = self._solver.stats()
+        program.effort += 0.02 + stats.get("iter_count", 0) * (1e-3 + 5e-6 * len(x))
+        x = np.array(result["x"].nonzeros())
+        status = stats["return_status"]
+        return Minimum(x, program.values(x), 1e-6, TROUBLE.get(status, f"IPOPT stopped with {status}"))

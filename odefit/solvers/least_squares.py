@@ -1,0 +1,208 @@
+"""Damped Gauss-Newton (Levenberg-Marquardt) iterations on a `Program`.
+
+A step p minimises ``g'p + p'(J'CJ + mu D)p/2`` within the bounds, where C holds the rows' curvatures and D
+measures a step against the unknowns' own sizes. The damping mu falls when the model predicts the cost well
+and rises when it does not. A large penalty makes the valley narrow and curved, so a step that disappoints is
+first bent back toward the valley, by a second solve with the same factors.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from odefit.arrays import Array
+from odefit.problem.program import LOG_REACH, Program
+from odefit.solvers.normal_equations import Factors, NormalEquations
+
+LEAST_DAMPING = 1e-15
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """Where the iterations ended: x, its rows, the damping, and why they stopped short ("" if converged)."""
+
+    x: Array
+    r: Array
+    damping: float
+    trouble: str = ""
+
+
+class _Linearisation:
+    """The rows near one point, and steps from it."""
+
+    def __init__(self, program: Program, x: Array) -> None:
+        self.program, self.x = program, x
+        self.r, self.jacobian = program.linearise(x)
+        if not np.isfinite(self.r).all() or not np.isfinite(self.jacobian.data).all():
+            raise FloatingPointError("the model or its derivatives are not numbers")
+        self._transposed: sparse.csc_array = self.jacobian.T
+        value, self.slope, self.bend = program.terms(self.r)
+        self.cost = float(value.sum())
+        curved = self.bend > 0
+        # For squares this is the cost itself; unlike the cost, it is never negative.
+        self.misfit = float(np.sum(self.slope[curved] ** 2 / self.bend[curved]) / 2)
+        self.extra = program.bending(x)
+        self.equations = NormalEquations(self.jacobian, self.bend, program.banded, self.extra)
+        self.gradient = self._transposed @ self.slope
+        banded, theta = program.banded, x[program.banded :]
+        reach = np.where(program.log[banded:], LOG_REACH, np.inf) * 1.0
+        reach[program.held[banded:]] = 0.0
+        self.lower = np.minimum(np.maximum(program.lower - theta, -reach), 0.0)
+        self.upper = np.maximum(np.minimum(program.upper - theta, reach), 0.0)
+        self.metric = program.information / np.where(program.log, 1.0, np.maximum(np.abs(x), 1.0)) ** 2
+        self.metric[:banded] /= banded
+
+    def step(self, damping: float) -> tuple[Array, Factors, float]:
+        """A step, its factors, and the fall in cost that it promises."""
+        program, hinged = self.program, self.program.hinged
+        equations, gradient, bend = self.equations, self.gradient, self.bend
+        z = (self.r + program.shift)[hinged]
+        for _ in range(8):
+            factors = equations.factorise(damping * self.metric)
+            program.effort += equations.effort
+            step = factors.step(gradient, self.lower, self.upper)
+            change = self.jacobian @ step
+            # An inequality that the step would break, or mend, joins or leaves the model.
+            broken = z + change[hinged] > 0
+            if np.array_equal(broken, bend[hinged] > 0):
+                break
+            slope, bend = self.slope.copy(), self.bend.copy()
+            bend[hinged] = 2 * program.weight[hinged] * broken
+            slope[hinged] = bend[hinged] * z
+            equations, gradient = (
+                NormalEquations(self.jacobian, bend, program.banded, self.extra),
+                self._transposed @ slope,
+            )
+        rise = self.slope * change + self.bend * change**2 / 2
+        rise[hinged] = program.weight[hinged] * (
+            np.maximum(z + change[hinged], 0) ** 2 - np.maximum(z, 0) ** 2
+        )
+        theta = step[program.banded :]
+        return (
+            step,
+            factors,
+            -float(rise.sum() + (0 if self.extra is None else theta @ self.extra @ theta / 2)),
+        )
+
+    def attempt(self, step: Array) -> tuple[Array, Array, float]:
+        """The point after a step, its rows, and the fall in cost."""
+        program = self.program
+        x = self.x + step
+        x[program.banded :] = np.clip(x[program.banded :], program.lower, program.upper)
+        r = program.values(x)
+        return x, r, self.cost - program.cost(r)
+
+    def corrected(self, step: Array, factors: Factors, r: Array) -> Array:
+        """A step bent to make up for what the linear model missed at its end."""
+        missed = self._transposed @ (self.bend * (r - self.r - self.jacobian @ step))
+        theta = step[self.program.banded :]
+        return step + factors.step(
+            missed, np.minimum(self.lower - theta, 0), np.maximum(self.upper - theta, 0)
+        )
+
+    def revived(self, factors: Factors, enough: float) -> tuple[Array, Array, float] | None:
+        """Bring back a parameter that has sunk, or risen, to where its logarithm has no effect any more."""
+        program = self.program
+        forward, gradient = factors.reduce(self.gradient)
+        bend = np.maximum(np.diag(factors.undamped), 1e-12 * np.diag(self.equations.corner)) + 1e-300
+        wanted = -gradient / bend
+        room = np.where(wanted > 0, self.upper, -self.lower) > 0
+        gain = np.where(
+            program.log[program.banded :] & room & (np.abs(wanted) > LOG_REACH), -gradient * wanted / 2, 0
+        )
+        for k in np.argsort(-gain)[:3]:
+            for share in (1.0, 0.1, 0.01) if gain[k] > 10 * enough else ():
+                step = factors.expand(0 * forward, share * wanted * (np.arange(len(gain)) == k))
+                step[program.banded + k] = np.sign(wanted[k]) * np.log1p(share * abs(wanted[k]))
+                if (trial := self.attempt(step))[2] > enough:
+                    return trial
+        return None
+
+
+def minimise(
+    program: Program,
+    x: Array,
+    damping: float,
+    tolerance: float,
+    iterations: int,
+    record: Callable[[Program, Array, Array], None],
+) -> Minimum:
+    """Iterate until the cost can fall by no more than `tolerance` of itself.
+
+    `record` is told the program, x and the rows after each step. Raises FloatingPointError if the first
+    point cannot be evaluated.
+    """
+    here = _Linearisation(program, x)
+    for _ in range(iterations):
+        enough = tolerance * here.misfit + program.resolution(here.misfit)
+        trial, growth, refused, blocked = None, 2.0, False, False
+        while trial is None:
+            try:
+                step, factors, promised = here.step(damping)
+            except np.linalg.LinAlgError:
+                promised = -np.inf
+            if -enough <= promised <= enough:
+                # Damping may be all that makes the promise small, unless a longer step has just failed.
+                if (
+                    not refused
+                    and damping > LEAST_DAMPING
+                    and damping * (here.metric @ step**2) > 0.02 * promised
+                ):
+                    damping = max(damping * 1e-3, LEAST_DAMPING)
+                    continue
+                if (trial := here.revived(factors, enough)) is not None:
+                    break
+                if (last := here.attempt(step))[2] <= 0:
+                    last = here.x, here.r, 0.0
+                stuck = (
+                    refused
+                    and (blocked or damping * enough > 1e-4 * here.misfit)
+                    and here.misfit > 1e3 * enough
+                )
+                return Minimum(*last[:2], damping, "no step lowers the objective" if stuck else "")
+            if promised > 0:
+                trial = here.attempt(step)
+                blocked = not np.isfinite(trial[2])
+                if not blocked and trial[2] < 0.5 * promised:
+                    trial = _better(trial, _bent(here, step, factors, trial[1]))
+                elif trial[2] > 1.4 * promised:
+                    # Reweighted and large-residual models are too cautious.
+                    trial = _better(
+                        trial, here.attempt(min(1 / max(2 - trial[2] / promised, 0.25), 4) * step)
+                    )
+            if trial is not None and trial[2] > 1e-3 * promised:
+                damping = max(
+                    damping * max(0.1, 1 - (2 * min(trial[2] / promised, 1) - 1) ** 3), LEAST_DAMPING
+                )
+                break
+            trial, refused, growth = None, True, 2 * growth
+            damping = max(damping * growth, _felt(here, step, promised) if promised > 0 else 0.0)
+            if damping > 1e20:
+                return Minimum(here.x, here.r, 1.0, "no step lowers the objective")
+        record(program, trial[0], trial[1])
+        try:
+            here = _Linearisation(program, trial[0])
+        except FloatingPointError as error:
+            return Minimum(trial[0], trial[1], damping, str(error))
+    return Minimum(here.x, here.r, damping, "the iterations ran out")
+
+
+def _felt(here: _Linearisation, step: Array, promised: float) -> float:
+    """The damping that would begin to shorten a step."""
+    return 0.3 * promised / float(here.metric @ step**2)
+
+
+def _bent(here: _Linearisation, step: Array, factors: Factors, r: Array) -> tuple[Array, Array, float] | None:
+    try:
+        bent = here.corrected(step, factors, r)
+    except np.linalg.LinAlgError:
+        return None
+    return here.attempt(bent) if here.metric @ (bent - step) ** 2 < here.metric @ step**2 else None
+
+
+def _better(
+    trial: tuple[Array, Array, float], other: tuple[Array, Array, float] | None
+) -> tuple[Array, Array, float]:
+    return other if other is not None and other[2] > trial[2] else trial

@@ -1,0 +1,82 @@
+"""The solvers that a user can choose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import casadi as ca
+
+from odefit.errors import require_count
+
+
+def _check_penalty(penalty: Any) -> None:
+    if penalty is not None and (isinstance(penalty, str | bool) or not 0 < penalty < float("inf")):
+        raise ValueError(f"penalty must be a positive number or None, not {penalty!r}.")
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """Collocation with the equations and constraints as penalties, solved by damped Gauss-Newton steps.
+
+    Parameters
+    ----------
+    penalty : float, optional
+        Lambda, in the units of the model. Default: raise it until the equations hold.
+    """
+
+    penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_penalty(self.penalty)
+
+
+@dataclass(frozen=True)
+class Ipopt:
+    """Collocation with hard constraints, solved by IPOPT with the exact Hessian.
+
+    Parameters
+    ----------
+    penalty : float, optional
+        Lambda, to penalise the equations. Default: they are hard constraints too.
+    options : dict, optional
+        IPOPT's own options, such as ``{"max_iter": 1000}``.
+    """
+
+    penalty: float | None = None
+    options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        _check_penalty(self.penalty)
+        if self.options:
+            x = ca.SX.sym("x")
+            own = {key.removeprefix("ipopt."): value for key, value in self.options.items()}
+            try:
+                ca.nlpsol("check", "ipopt", {"x": x, "f": x**2}, {"ipopt": own})
+            except RuntimeError as error:
+                raise ValueError(
+                    f"IPOPT refuses these options: {str(error).rpartition('.cpp:')[2].partition(': ')[2]}"
+                ) from None
+
+
+@dataclass(frozen=True)
+class Shooting:
+    """Integrating the equations, with exact sensitivities, in place of collocation.
+
+    Parameters
+    ----------
+    segments : int
+        With more than one, each experiment is cut into this many, which are joined as the fit goes on.
+    """
+
+    segments: int = 1
+
+    def __post_init__(self) -> None:
+        require_count("segments", self.segments)
+
+
+@runtime_checkable
+class Solver(Protocol):
+    """The protocol of a solver of your own. An attribute `penalty` has the same meaning as `Ipopt`'s."""
+
+    def solve(self, nlp: Any) -> Any:
+        """Return the x that solves a `Transcription`, whose `x0` is a good start."""

@@ -1,0 +1,138 @@
+"""Shooting: the states come from integrating, and the unknowns are theta and the states at a few nodes."""
+
+import numpy as np
+import sympy as sp
+from scipy import sparse
+
+from odefit.arrays import Array
+from odefit.problem.constraints import Path, add_constraints, link_kernel
+from odefit.problem.design import Design, Places
+from odefit.problem.problem import Problem
+from odefit.problem.program import Program
+from odefit.problem.rows import Role, Rows
+from odefit.problem.terms import Form, measured_layout
+from odefit.problem.unknowns import Coordinates
+from odefit.simulation.integration import Integrator, Nodes, Seeds
+from odefit.simulation.stepping import IntegrationError
+
+_PAIR = Form(sp.symbols("after before", cls=sp.Dummy), ())
+
+
+def segment_starts(design: Design, segments: int) -> Places:
+    """The beginnings of equal segments of each experiment."""
+    experiments = np.repeat(np.arange(len(design.labels)), segments - 1)
+    fractions = np.tile(np.arange(1, segments) / segments, len(design.labels))
+    length = (design.ends - design.starts)[experiments]
+    inner = design.locate(experiments, design.starts[experiments] + fractions * length)[length > 0]
+    return (Places(design.first, np.zeros(len(design.first))) + inner).distinct()[0]
+
+
+class ShootingProgram(Program):
+    """A problem integrated from `nodes`. The rows that must vanish join each segment to the next.
+
+    If `linear`, no unknown is a logarithm.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        nodes: Places,
+        path: Path,
+        magnitudes: Array,
+        sizes: Array,
+        watched: Places,
+        integrator: Integrator,
+        *,
+        linear: bool = False,
+    ) -> None:
+        design, n = problem.design, problem.design.n
+        self.nodes, self.integrator, self.precision = nodes, integrator, integrator.tolerance
+        first = np.isin(nodes.piece, design.first) & (nodes.tau == 0)
+        log = problem.logs[nodes.piece] & (not linear)
+        self._zero = design.signs[1][nodes.piece]
+        held = self._zero | (first[:, None] & ~design.free)
+        layout, _ = measured_layout(problem)
+        add_constraints(layout, problem, path, watched)
+        self._own = layout.reserve(len(nodes), n)
+        arrived = layout.sample(nodes[~first])
+        for kind in (False, True):
+            node, state = np.nonzero((log[~first] == kind) & ~held[~first])
+            pairs = np.column_stack([self._own[~first][node, state], arrived[node, state]])
+            layout.add(link_kernel(_PAIR, kind), pairs, Role.LINK, 2 * state + kind)
+        self._path = Coordinates(np.tile(sizes, len(nodes)), log.ravel())
+        super().__init__(
+            problem,
+            Rows(layout),
+            self._path,
+            held.ravel(),
+            Coordinates(magnitudes, problem.unknowns.log & (not linear)),
+            sizes,
+        )
+        self._places, self._entries = self.rows.sampled()
+        self.failure = ""
+
+    def pack(self, theta: Array, states: Array) -> Array:
+        """X for some parameters and the states at the nodes."""
+        inner = np.clip(self.parameters.inward(theta), self.lower, self.upper)
+        return np.concatenate([self._path.inward(np.nan_to_num(states).ravel()), inner])
+
+    def beginnings(self, x: Array) -> Nodes:
+        """The nodes with the states that x gives them."""
+        return Nodes(self.nodes, self._path.outward(x[: self.banded]).reshape(self._zero.shape) * ~self._zero)
+
+    def _without_states(self, x: Array) -> Array:
+        w = self.rows.constants.copy()
+        w[: len(self.lower)], w[self._own], w[self._entries] = (
+            self.theta(x),
+            self.beginnings(x).states,
+            np.nan,
+        )
+        return w
+
+    def _count(self, before: float) -> None:
+        self.effort += 4e-6 * (self.integrator.calls - before) + 3e-4 * len(self.problem.design.start)
+
+    def gather(self, x: Array) -> Array:
+        """The vector w; its states are NaN if the equations cannot be integrated."""
+        w, before = self._without_states(x), self.integrator.calls
+        try:
+            w[self._entries] = self.integrator.states(self.theta(x), self.beginnings(x), self._places)
+        except IntegrationError as error:
+            self.failure = str(error)
+        self._count(before)
+        return w
+
+    def chain(self, x: Array) -> tuple[Array, sparse.csr_array]:
+        """The vector w and its Jacobian."""
+        w, before, banded = self._without_states(x), self.integrator.calls, self.banded
+        units = (
+            np.concatenate([self._path.slopes(x[:banded]), self.parameters.slopes(x[banded:])]) * ~self.held
+        )
+        seeds = Seeds(units[:banded].reshape(self._zero.shape), units[banded:])
+        try:
+            w[self._entries], by_x = self.integrator.sensitivities(
+                self.theta(x), self.beginnings(x), self._places, seeds
+            )
+        except IntegrationError as error:
+            raise FloatingPointError(str(error)) from None
+        finally:
+            self._count(before)
+        rows = np.concatenate(
+            [
+                np.repeat(self._entries.ravel(), np.diff(by_x.indptr)),
+                self._own.ravel(),
+                np.arange(len(self.lower)),
+            ]
+        )
+        columns = np.concatenate([by_x.indices, np.arange(len(x))])
+        return w, sparse.csr_array(
+            (np.concatenate([by_x.data, units]), (rows, columns)), shape=(len(w), len(x))
+        )
+
+    def _weigh_path(self, x: Array, w: Array) -> Array:
+        links, n = self.rows.role == Role.LINK, len(self.sizes)
+        state, log = np.divmod(self.rows.tag[links], 2)
+        self.unit[links] = np.where(log, 1.0, self.sizes[state])
+        share = self.rows.weight / n
+        share[links] = len(self.nodes) / (n * len(self.problem.design.labels) ** 2)
+        return share

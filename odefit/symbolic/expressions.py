@@ -1,0 +1,148 @@
+"""Checking what users write, without ever evaluating text."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from odefit.errors import ModelError, choices
+
+FUNCTIONS = (
+    *(sp.exp, sp.log, sp.sin, sp.cos, sp.tan, sp.asin, sp.acos, sp.atan, sp.atan2, sp.erf),
+    *(sp.sinh, sp.cosh, sp.tanh, sp.asinh, sp.acosh, sp.atanh),
+    *(sp.Abs, sp.sign, sp.Max, sp.Min, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod),
+)
+RELATIONS = (sp.Eq, sp.Ne, sp.Lt, sp.Le, sp.Gt, sp.Ge)
+LOGIC = (sp.And, sp.Or, sp.Not, sp.ITE)
+_PIECES = (sp.Piecewise, sp.functions.elementary.piecewise.ExprCondPair)
+_ALLOWED = {sp.Add, sp.Mul, sp.Pow, *FUNCTIONS, *RELATIONS, *LOGIC, *_PIECES}
+_REWRITTEN = (sp.cot, sp.sec, sp.csc, sp.coth, sp.sech, sp.csch, sp.erfc)
+
+
+class Named(sp.Symbol):
+    """A symbol given by its name alone, until a model says which symbol that is."""
+
+
+def name_of(key: Any) -> str:
+    """The name of a symbol, of ``y(t)``, of a derivative (``y'``), or a name itself."""
+    if isinstance(key, str):
+        return key
+    if isinstance(key, sp.Symbol | AppliedUndef | sp.core.function.UndefinedFunction):
+        return str(key.name)
+    if isinstance(key, sp.Derivative) and isinstance(key.expr, AppliedUndef):
+        return str(key.expr.name) + "'" * int(key.derivative_count)
+    raise ModelError(
+        f"Expected a symbol or its name, but got {key!r}. Names such as I, S, E, N, beta and gamma mean "
+        "something else in sympy until you make them with sympy.symbols."
+    )
+
+
+def finite(value: Any, what: str, *, positive: bool = False) -> float:
+    """Convert a declared number, refusing anything else."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or (positive and number <= 0):
+        raise ModelError(f"{what} must be a {'positive' if positive else 'finite'} number, not {value!r}.")
+    return number
+
+
+def expression(value: Any, what: str) -> sp.Expr:
+    """Convert a number, a name or a sympy expression to a sympy expression."""
+    if isinstance(value, str):
+        return Named(value)
+    if isinstance(value, sp.Expr) and not value.is_Matrix:
+        return value
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = finite(value, what)
+        return sp.Integer(int(number)) if isinstance(value, numbers.Integral) else sp.Float(number)
+    raise ModelError(f"{what} must be a number or a sympy expression, not {value!r}.")
+
+
+def several(values: Any) -> tuple[Any, ...]:
+    """Take one item, a sequence of them or a matrix as a tuple."""
+    if isinstance(values, sp.MatrixBase):
+        return tuple(values)
+    if isinstance(values, Iterable) and not isinstance(values, str | sp.Expr):
+        return tuple(item for value in values for item in several(value))
+    return (values,)
+
+
+def walk(exprs: Iterable[sp.Basic]) -> Iterable[sp.Basic]:
+    """Yield each distinct node of some expressions once."""
+    seen, stack = set(), list(exprs)
+    while stack:
+        node = stack.pop()
+        if node not in seen:
+            seen.add(node)
+            yield node
+            stack.extend(node.args)
+
+
+def symbols_in(exprs: Iterable[sp.Basic]) -> set[sp.Symbol]:
+    """The symbols that some expressions hold."""
+    return {node for node in walk(exprs) if node.is_Symbol}
+
+
+def resolve(expr: sp.Basic, symbols: Mapping[str, sp.Symbol], what: str) -> sp.Basic:
+    """Put the model's symbols in place of names, ``y(t)`` and ``y'``, and check what is left."""
+    swaps = {}
+    for node in walk([expr]):
+        if isinstance(node, Named | AppliedUndef | sp.Derivative):
+            swaps[node] = _symbol_for(node, symbols, what)
+        elif node.is_Symbol and symbols.get(node.name, node) != node:
+            raise ModelError(
+                f"{what} holds a second symbol named {node.name!r}, made with other assumptions (such as "
+                "positive=True). Make each symbol once and use it everywhere."
+            )
+    expr = expr.xreplace(swaps) if swaps else expr
+    return supported(expr, what)
+
+
+def _symbol_for(node: sp.Basic, symbols: Mapping[str, sp.Symbol], what: str) -> sp.Symbol:
+    name = name_of(node)
+    if isinstance(node, AppliedUndef) and not (len(node.args) == 1 and node.args[0].is_Symbol):
+        raise ModelError(f"{what} holds {node}. Delays and functions of other variables are not supported.")
+    if name in symbols:
+        return symbols[name]
+    if isinstance(node, Named):
+        raise ModelError(
+            f"{what} is the text {name!r}, which names no symbol of the model. Text is never evaluated: "
+            f"write a sympy expression. {choices(name, symbols)}"
+        )
+    raise ModelError(f"{what} holds {node}, which is neither a state nor an input. Give it an equation.")
+
+
+def supported(expr: sp.Basic, what: str) -> sp.Basic:
+    """Check that code can be generated for an expression, rewriting rare functions in common ones."""
+    for node in walk([expr]):
+        if type(node) in _ALLOWED or node.is_Symbol or node in (sp.true, sp.false):
+            continue
+        if isinstance(node, _REWRITTEN):
+            basis = sp.erf if isinstance(node, sp.erfc) else sp.exp if "h" in type(node).__name__ else None
+            x = node.args[0]
+            plain = {sp.cot: sp.cos(x) / sp.sin(x), sp.sec: 1 / sp.cos(x), sp.csc: 1 / sp.sin(x)}
+            return supported(expr.xreplace({node: node.rewrite(basis) if basis else plain[type(node)]}), what)
+        if node is sp.I:
+            raise ModelError(f"{what} holds sympy's imaginary unit I. For a symbol, write sympy.Symbol('I').")
+        if not (isinstance(node, sp.Expr) and node.is_number):
+            raise ModelError(
+                f"{what} uses {type(node).__name__}, for which odefit cannot generate code. Write it with "
+                f"powers, Piecewise and {', '.join(f.__name__ for f in FUNCTIONS)}."
+            )
+        if not node.is_finite:
+            raise ModelError(f"{what} holds {node}, which is not a finite number.")
+        if node.args:
+            return supported(expr.xreplace({node: sp.Float(float(node))}), what)
+    return expr
+
+
+def text(expr: sp.Basic) -> str:
+    """Print an expression or a relation for people, with short numbers."""
+    if isinstance(expr, sp.Eq):
+        return f"{text(expr.lhs)} = {text(expr.rhs)}"
+    return str(sp.sstr(expr, full_prec=False))

@@ -1,0 +1,355 @@
+"""The model: equations, and everything else that is known before the data."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import sympy as sp
+
+from odefit.errors import ModelError, choices, listed
+from odefit.symbolic import printing
+from odefit.symbolic.constraints import Constraint, standard
+from odefit.symbolic.equations import first_order
+from odefit.symbolic.expressions import Named, finite, name_of, several, symbols_in
+from odefit.symbolic.noise import Noise
+from odefit.symbolic.parts import Event, Parameter, SteadyState, checked_parameter
+from odefit.symbolic.priors import Density, Prior, Roughness, Term
+from odefit.symbolic.scope import Scope, as_mapping
+
+
+class Model:
+    """An ODE model. It is immutable: `replace` gives a changed copy.
+
+    Wherever a symbol is a key, its name works too.
+
+    Parameters
+    ----------
+    odes : dict or sequence of sympy.Eq
+        ``{state: right-hand side}``, or equations ``Eq(y(t).diff(t), rhs)`` of any order.
+    time : sympy.Symbol, optional
+        Default: the symbol named ``t``. Every symbol that is not a state, an input or time is a parameter.
+    initial : dict or SteadyState, optional
+        ``{state: number or expression}``. A state left out is estimated, for each experiment.
+    start : float, optional
+        When `initial` holds. Default: each experiment's first time.
+    observables : dict, optional
+        ``{column name: expression}``. Default: the states. One without a column is hidden.
+    noise : noise model or dict, optional
+        One for all observables, or ``{name: model}``. Default: normal, with each observable weighted by
+        1/spread of its data and one common factor estimated.
+    parameters : dict, optional
+        ``{symbol: number}`` fixes a parameter, and ``{symbol: Parameter(...)}`` describes one.
+    inputs : sequence or dict
+        Symbols whose values are data columns: ``[u]`` is held between rows, ``{u: "linear"}`` interpolated.
+    events : sequence of Event
+        Jumps of the states at known times.
+    constraints : sequence
+        sympy relations, `At` and `Soft`.
+    priors : sequence
+        From ``odefit.priors``.
+
+    Attributes
+    ----------
+    states, parameters, inputs : tuple of sympy.Symbol
+        In the order that every array uses; `parameters` holds the estimated ones.
+    odes, observables, fixed : mapping
+        Right-hand sides by state, expressions by name, and values by fixed parameter.
+    time, initial, start, noise, events, constraints, priors
+        As declared.
+
+    Raises
+    ------
+    ModelError
+        If the declaration cannot work.
+    """
+
+    def __init__(
+        self,
+        odes: Any,
+        *,
+        time: Any = None,
+        initial: Mapping[Any, Any] | SteadyState | None = None,
+        start: float | None = None,
+        observables: Mapping[Any, Any] | None = None,
+        noise: Noise | Mapping[Any, Noise] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        inputs: Iterable[Any] | Mapping[Any, str] = (),
+        events: Sequence[Event] = (),
+        constraints: Sequence[Any] = (),
+        priors: Sequence[Prior] = (),
+    ) -> None:
+        rates, variable = first_order(odes)
+        declared = as_mapping(parameters, "parameters")
+        kinds = dict(inputs) if isinstance(inputs, Mapping) else dict.fromkeys(several(inputs), "constant")
+        self.events: tuple[Event, ...] = _instances(events, Event, "events")
+        self.priors: tuple[Prior, ...] = _instances(priors, Prior, "priors")
+        terms = [(number, term) for number, prior in enumerate(self.priors) for term in prior.terms()]
+        scope = Scope(
+            [
+                rates,
+                variable,
+                time,
+                initial,
+                observables,
+                noise,
+                kinds,
+                self.events,
+                constraints,
+                declared,
+                terms,
+            ]
+        )
+
+        self.states: tuple[sp.Symbol, ...] = tuple(scope.declare(key, "state") for key in rates)
+        self.inputs: tuple[sp.Symbol, ...] = tuple(scope.declare(key, "input") for key in kinds)
+        self.time: sp.Symbol = scope.declare_time(time if time is not None else variable)
+        self.start = None if start is None else finite(start, "start")
+        self.odes: Mapping[sp.Symbol, sp.Expr] = MappingProxyType(
+            {
+                y: scope.resolve(f, f"The equation of {y}")
+                for y, f in zip(self.states, rates.values(), strict=True)
+            }
+        )
+        self._interpolation = dict(zip(self.inputs, kinds.values(), strict=True))
+        for symbol, kind in self._interpolation.items():
+            if kind not in ("constant", "linear"):
+                raise ModelError(f"The input {symbol} must be 'constant' or 'linear', not {kind!r}.")
+        self._steady = isinstance(initial, SteadyState)
+        self._first_values = scope.first_values(
+            initial.first_values if isinstance(initial, SteadyState) else initial
+        )
+        self._resting_inputs = scope.resting_inputs(
+            initial.inputs if isinstance(initial, SteadyState) else None
+        )
+        self._observes_states = observables is None
+        self.observables: Mapping[str, sp.Expr] = MappingProxyType(scope.observables(observables))
+        self.noise = self._checked_noise(noise)
+        self._scales = {
+            name: scope.resolve(model.scale, f"The noise scale of {name}")
+            for name in self.observables
+            if (model := self._noise_of(name)) is not None and model.scale is not None
+        }
+        self.events = tuple(scope.event(event) for event in self.events)
+        self._constraints: tuple[Constraint, ...] = tuple(standard(list(several(constraints)), scope.resolve))
+        self.constraints = tuple(constraint.declared for constraint in self._constraints)
+        self._terms: tuple[Term, ...] = tuple(scope.term(term, self.priors[k]) for k, term in terms)
+        self._roughness = tuple(
+            (scope.member(state, "state", "Roughness"), prior.weight)
+            for prior in self.priors
+            if isinstance(prior, Roughness)
+            for state in prior.states
+        )
+        self._declare_parameters(declared, scope)
+        self._check_times()
+        self._frozen = True
+
+    def _checked_noise(self, noise: Any) -> Noise | Mapping[str, Noise] | None:
+        for model in noise.values() if isinstance(noise, Mapping) else [] if noise is None else [noise]:
+            if not isinstance(model, Noise):
+                raise ModelError(f"noise must be a model such as odefit.noise.Normal(), not {model!r}.")
+        if not isinstance(noise, Mapping):
+            return noise
+        by_name = {name_of(key): model for key, model in noise.items()}
+        for name in by_name.keys() - self.observables.keys():
+            raise ModelError(
+                f"noise names {name!r}, which is no observable. {choices(name, self.observables)}"
+            )
+        return MappingProxyType(by_name)
+
+    def _noise_of(self, name: str) -> Noise | None:
+        return self.noise.get(name) if isinstance(self.noise, Mapping) else self.noise
+
+    def _declare_parameters(self, declared: Mapping[Any, Any], scope: Scope) -> None:
+        changes = [expr for event in self.events for expr in (event.time, *event.changes.values())]
+        self._dynamic = symbols_in(
+            [*self.odes.values(), *self._first_values.values(), *self._resting_inputs.values(), *changes]
+        )
+        measured = symbols_in([*self.observables.values(), *self._scales.values()])
+        timed = [c.time for c in self._constraints if c.time is not None]
+        self._constrained = symbols_in([*(c.relation for c in self._constraints), *timed])
+        believed = symbols_in(term.expr for term in self._terms)
+        others = {*self.states, *self.inputs, self.time}
+        self._used = (self._dynamic | measured | self._constrained | believed) - others
+        # Data cells can name a parameter only through an input or a symbol that a row overrides.
+        nameable = bool(self.inputs or measured - self._dynamic - others)
+        self._declared: dict[sp.Symbol, Parameter | float] = {}
+        for key, value in declared.items():
+            symbol = scope.parameter(key)
+            if symbol not in self._used and isinstance(value, _Inherited):
+                if not nameable or value.was_used:
+                    continue
+            elif symbol not in self._used and not nameable:
+                raise ModelError(
+                    f"parameters names {symbol.name!r}, which appears nowhere in the model. "
+                    + choices(symbol, sorted(self._used, key=str))
+                )
+            self._declared[symbol] = _described(
+                symbol, value.value if isinstance(value, _Inherited) else value
+            )
+        for symbol in sorted(self._used - self._declared.keys(), key=lambda s: s.name):
+            self._declared[symbol] = Parameter()
+        self._specs = {s: v for s, v in self._declared.items() if isinstance(v, Parameter)}
+        self.parameters: tuple[sp.Symbol, ...] = tuple(self._specs)
+        self.fixed: Mapping[sp.Symbol, float] = MappingProxyType(
+            {s: v for s, v in self._declared.items() if not isinstance(v, Parameter)}
+        )
+        self._supports = tuple(
+            (scope.resolve(prior.expr, "Density"), *prior.support)
+            for prior in self.priors
+            if isinstance(prior, Density)
+        )
+
+    def _check_times(self) -> None:
+        times = [event.time for event in self.events] + [
+            c.time for c in self._constraints if c.time is not None
+        ]
+        if unknown := symbols_in(times) - {*self.inputs, *self.fixed}:
+            raise ModelError(
+                f"The time of an Event or At must be known, but holds {listed(sorted(unknown, key=str))}. "
+                "Use a number, an input or a fixed parameter."
+            )
+
+    def _known(self, expr: sp.Basic, keep: Container[sp.Symbol] = ()) -> sp.Basic:
+        """Put the fixed parameters' values into an expression, but for those to `keep`."""
+        present = (
+            {s: self.fixed[s] for s in symbols_in([expr]) if s in self.fixed and s not in keep}
+            if self.fixed
+            else {}
+        )
+        values = {
+            s: sp.Integer(int(v)) if v.is_integer() and abs(v) < 1e6 else sp.Float(v)
+            for s, v in present.items()
+        }
+        result = sp.sympify(expr.xreplace(values)) if values else expr
+        if values and result.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
+            raise ModelError(
+                f"{expr} is not a finite real number at the fixed values of {listed(expr.free_symbols & values.keys())}."
+            )
+        return result
+
+    @property
+    def initial(self) -> Mapping[sp.Symbol, sp.Expr] | SteadyState:
+        """The declared initial values."""
+        values = dict(self._first_values)
+        return SteadyState(values, dict(self._resting_inputs)) if self._steady else MappingProxyType(values)
+
+    def described(self, parameter: Any) -> Parameter:
+        """Give what is declared about an estimated parameter.
+
+        Parameters
+        ----------
+        parameter : sympy.Symbol or str
+            One of `parameters`.
+
+        Returns
+        -------
+        Parameter
+        """
+        specs = {symbol.name: spec for symbol, spec in self._specs.items()}
+        if (name := name_of(parameter)) not in specs:
+            raise ModelError(f"{name!r} is no estimated parameter. {choices(name, specs)}")
+        return specs[name]
+
+    def _declaration(self) -> dict[str, Any]:
+        """The arguments that make this model again."""
+        return {
+            "odes": dict(self.odes),
+            "time": self.time,
+            "initial": self.initial if self._steady else dict(self._first_values),
+            "start": self.start,
+            "observables": None if self._observes_states else dict(self.observables),
+            "noise": dict(self.noise) if isinstance(self.noise, Mapping) else self.noise,
+            "parameters": dict(self._declared),
+            "inputs": dict(self._interpolation),
+            "events": self.events,
+            "constraints": self.constraints,
+            "priors": self.priors,
+        }
+
+    def replace(self, **changes: Any) -> Model:
+        """Return a copy with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any of the constructor's arguments. `parameters` is merged into the present ones, whose order
+            is kept; every other argument takes the place of the present one.
+
+        Returns
+        -------
+        Model
+        """
+        arguments = self._declaration()
+        for name in changes.keys() - arguments.keys():
+            raise ModelError(f"A model has no argument {name!r}. {choices(name, arguments)}")
+        new = {
+            name_of(k): (k, v) for k, v in as_mapping(changes.pop("parameters", None), "parameters").items()
+        }
+        merged: dict[Any, Any] = {}
+        taken = {name_of(key) for key in several(changes.get("inputs", ()))}
+        taken |= {name_of(key) for key in first_order(changes["odes"])[0]} if "odes" in changes else set()
+        for symbol, value in self._declared.items():
+            if symbol.name in new:
+                merged[Named(symbol.name) if symbol in self._used else symbol] = new.pop(symbol.name)[1]
+            elif symbol.name not in taken:
+                used = symbol in self._used
+                merged[Named(symbol.name) if used else symbol] = _Inherited(value, used)
+        if "odes" in changes and self.time.name == "t":
+            arguments["time"] = None
+        return Model(**{**arguments, **changes, "parameters": {**merged, **dict(new.values())}})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if getattr(self, "_frozen", False):
+            raise AttributeError(f"A Model is immutable. Use model.replace({name}=...) for a changed copy.")
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (self._declaration(),)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        same_order = (self.states, self.parameters, self.inputs) == (
+            other.states,
+            other.parameters,
+            other.inputs,
+        )
+        return same_order and self._declaration() == other._declaration()
+
+    def __hash__(self) -> int:
+        return hash((self.states, self.parameters))
+
+    def __repr__(self) -> str:
+        return printing.plain(self)
+
+    def _repr_latex_(self) -> str:
+        return printing.latex(self)
+
+
+class _Inherited:
+    """A parameter's description carried over by `replace`, which lapses if the parameter has gone."""
+
+    def __init__(self, value: Parameter | float, was_used: bool) -> None:
+        self.value, self.was_used = value, was_used
+
+
+def _rebuilt(declaration: dict[str, Any]) -> Model:
+    return Model(**declaration)
+
+
+def _instances(items: Any, kind: type, what: str) -> tuple[Any, ...]:
+    for item in (items := several(items)):
+        if not isinstance(item, kind):
+            raise ModelError(f"Each of {what} must be an instance of {kind.__name__}, not {item!r}.")
+    return tuple(items)
+
+
+def _described(symbol: sp.Symbol, value: Any) -> Parameter | float:
+    if isinstance(value, Parameter):
+        return checked_parameter(symbol, value)
+    number = finite(value, f"The value of {symbol} (or use odefit.Parameter to describe it)")
+    if number < 0 and symbol.is_nonnegative:
+        raise ModelError(f"{symbol} is positive, so it cannot be fixed at {number:g}.")
+    return number

@@ -1,0 +1,153 @@
+"""The small records that a model is declared with."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import sympy as sp
+
+from odefit.errors import ModelError
+from odefit.symbolic.expressions import expression, finite, several
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """What is known about an estimated parameter.
+
+    Parameters
+    ----------
+    guess : float, optional
+        A first value. None is needed.
+    lower, upper : float, optional
+        Bounds.
+    log : bool, optional
+        Search on a log scale. Default: if the symbol is positive or `lower` is above zero.
+    per_experiment : bool
+        Estimate a value for each experiment.
+    """
+
+    guess: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    log: bool | None = None
+    per_experiment: bool = False
+
+
+def checked_parameter(symbol: sp.Symbol, spec: Parameter) -> Parameter:
+    """Check a parameter's description against itself and against its symbol."""
+    guess, lower, upper = (
+        None if value is None or value == endless else finite(value, f"The {what} of {symbol}")
+        for what, value, endless in [
+            ("guess", spec.guess, None),
+            ("lower bound", spec.lower, -math.inf),
+            ("upper bound", spec.upper, math.inf),
+        ]
+    )
+    spec = Parameter(guess, lower, upper, spec.log, bool(spec.per_experiment))
+    low, high, log = search_range(symbol, spec)
+    reason = " (it is positive)" if symbol.is_positive or log else ""
+    if low >= high:
+        raise ModelError(
+            f"No value of {symbol} lies between {low:g} and {high:g}{reason}. Widen the bounds, or fix it "
+            f"with parameters={{{symbol}: value}}."
+        )
+    if guess is not None and not low <= guess <= high:
+        raise ModelError(f"The guess {guess:g} for {symbol} lies outside [{low:g}, {high:g}]{reason}.")
+    if spec.log and lower is not None and lower < 0:
+        raise ModelError(f"{symbol} cannot have both log=True and the negative lower bound {lower:g}.")
+    return spec
+
+
+def search_range(symbol: sp.Symbol, spec: Parameter) -> tuple[float, float, bool]:
+    """A parameter's lower and upper limits, and whether it is searched on a log scale."""
+    low = -math.inf if spec.lower is None else spec.lower
+    high = math.inf if spec.upper is None else spec.upper
+    log = bool(symbol.is_positive or low > 0) if spec.log is None else bool(spec.log)
+    if log or symbol.is_nonnegative:
+        low = max(low, 0.0)
+    if symbol.is_nonpositive:
+        high = min(high, 0.0)
+    return low, high, log
+
+
+@dataclass(frozen=True)
+class Event:
+    """A jump of the states at a known time. A measurement at that time sees the states after it.
+
+    Parameters
+    ----------
+    time : float or sympy.Symbol
+        A number, or an input that gives each experiment's time (no event where it is empty).
+    changes : dict
+        ``{state: new value}``; the expressions see the states just before the event.
+    experiments : sequence, optional
+        The experiments in which it happens. Default: all.
+    """
+
+    time: Any
+    changes: Mapping[Any, Any]
+    experiments: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.changes, Mapping) or not self.changes:
+            raise ModelError(f"An Event's changes must be {{state: new value}}, not {self.changes!r}.")
+        object.__setattr__(self, "time", expression(self.time, "An Event's time"))
+        if self.experiments is not None:
+            object.__setattr__(self, "experiments", several(self.experiments))
+
+
+@dataclass(frozen=True)
+class At:
+    """A constraint that holds at one time.
+
+    Parameters
+    ----------
+    time : float or sympy.Symbol
+        A number or an input.
+    relation : sympy relation
+        Such as ``Eq(y, 1)`` or ``y <= K``.
+    """
+
+    time: Any
+    relation: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "time", expression(self.time, "The time of At"))
+
+
+@dataclass(frozen=True)
+class Soft:
+    """A constraint that may be broken, at the cost of `weight` times its mean squared violation.
+
+    Parameters
+    ----------
+    relation : sympy relation or At
+        The constraint.
+    weight : float
+        The cost, in the objective, of a violation of one unit.
+    """
+
+    relation: Any
+    weight: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", finite(self.weight, "The weight of Soft", positive=True))
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """Start each experiment from the equilibrium that the model settles to.
+
+    Parameters
+    ----------
+    first_values : dict
+        ``{state: number or expression}`` from which the model settles. They decide conserved totals,
+        and which equilibrium is reached. A state left out is estimated.
+    inputs : dict, optional
+        ``{input: value}`` while it settles: a number, a parameter, or another input (to differ by
+        experiment). An input left out keeps its first value.
+    """
+
+    first_values: Mapping[Any, Any]
+    inputs: Mapping[Any, Any] | None = field(default=None)
