@@ -2,11 +2,21 @@
 
 from odefit.models.classics import boarding_school, fitzhugh_nagumo, hare_lynx
 from odefit.models.community import growth_rates, interactions, lotka_volterra
-from odefit.models.knowledge import constant_biomass, grouped, known, self_limited, sparse, symmetric
+from odefit.models.knowledge import (
+    constant_biomass,
+    grouped,
+    known,
+    regularised,
+    self_limited,
+    sparse,
+    symmetric,
+)
 from odefit.models.mice import three_mice
+from odefit.models.sequencing import abundances
 from odefit.models.study import simulation_study
 
 __all__ = [
+    "abundances",
     "boarding_school",
     "constant_biomass",
     "fitzhugh_nagumo",
@@ -16,6 +26,7 @@ __all__ = [
     "interactions",
     "known",
     "lotka_volterra",
+    "regularised",
     "self_limited",
     "simulation_study",
     "sparse",

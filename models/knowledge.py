@@ -214,3 +214,34 @@ def sparse(model: of.Model, weight: Any = None, *, pattern: Any = None, eps: flo
     return (
         model if weight is None else model.replace(priors=[*model.priors, of.priors.Sparse(a, weight, eps)])
     )
+
+
+def regularised(model: of.Model, data: Any, weight: float = 1.0) -> of.Model:
+    """Draw all rates toward zero, by a ridge that has no units. Most communities need one.
+
+    Its terms are what each growth rate, and each interaction at the acting species' mean abundance, does to
+    a logarithm over the median time between samples.
+
+    Parameters
+    ----------
+    model : Model
+        From `lotka_volterra`.
+    data : Data, path or pandas.DataFrame
+        The abundances.
+    weight : float
+        At 1, each term is expected to be within about one e-fold.
+
+    Returns
+    -------
+    Model
+    """
+    table = of.read_data(data).table
+    steps = table.drop_duplicates(["experiment", "time"]).groupby("experiment")["time"].diff()
+    means = table.groupby("observable")["value"].mean()
+    if missing := [y.name for y in model.states if y.name not in means]:
+        raise of.DataError(f"The table has no column {missing[0]!r}, whose mean abundance the ridge needs.")
+    scaled = interactions(model) * sp.diag(*(means[y.name] for y in model.states))
+    step = float(steps.median()) if steps.notna().any() else 1.0
+    return model.replace(
+        priors=[*model.priors, of.priors.Ridge([step * growth_rates(model), step * scaled], weight)]
+    )

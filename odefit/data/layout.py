@@ -95,11 +95,10 @@ def _header(top: list[list[Any]], time: str | None, transposed: bool | None) -> 
                 and (worded or rank == 2)
                 and down >= max(len(below) / 2, 1)
                 and not is_time(row[c])
-            ):
-                if rank or (worded and time is None and sum(map(is_date, below)) >= down):
-                    found.append(
-                        ((rank > 0, down / len(below) > 0.8, min(len(filled), 3), -r), (r, c, False))
-                    )
+            ) and (rank or (worded and time is None and sum(map(is_date, below)) >= down)):
+                found.append(
+                    ((rank > 0, down / len(below) > 0.8, min(len(filled), 3), -r), (r, c, False))
+                )
             names = sum(not (is_number(cell) or is_date(cell)) for cell in below)
             if (
                 transposed is not False
@@ -236,8 +235,7 @@ def _is_footer(row: Any, c: int) -> bool:
     timeless = len(row) <= c or not is_time(tidy(row[c]))
     return timeless and (
         bool(SUMMARY.fullmatch(simplified(words[0]).rstrip(":")))
-        or (len(words) == 1
-        and not is_number(words[0]))
+        or (len(words) == 1 and not is_number(words[0]))
     )
 
 

@@ -16,13 +16,8 @@ WIDTH, MOST_ROWS = 100, 80
 def estimates(fit: Fit) -> pd.DataFrame:
     """The parameters and estimated initial values as text, with standard errors if they are at hand."""
     if not fit._errors_at_hand:
-        initial, free = fit.initial, fit._problem.design.free
-        values = dict(fit.parameters.items())
-        for label, row in initial.loc[:, free].iterrows():
-            values |= {
-                f"{name}(0)" + (f"[{label}]" if len(initial) > 1 else ""): value
-                for name, value in row.items()
-            }
+        initial, places = fit.initial.to_numpy(), fit._problem.design.estimated_initial_values()
+        values = dict(fit.parameters.items()) | {name: initial[place] for name, place in places.items()}
         return pd.DataFrame({"estimate": [f"{value:.6g}" for value in values.values()]}, index=list(values))
     information = fit._information
     sd, determined = information.standard_errors

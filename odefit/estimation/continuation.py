@@ -39,8 +39,8 @@ def noise_matters(program: Program) -> bool:
 class Descent:
     """Carries the damping and the history of one start from one solve to the next."""
 
-    def __init__(self, allowance: float) -> None:
-        self.damping, self.allowance = 1e-4, allowance
+    def __init__(self, allowance: float, tolerance: float = TIGHT) -> None:
+        self.damping, self.allowance, self.tolerance = 1e-4, allowance, tolerance
         self.history: list[tuple[float, float, float, float]] = []
         self.latest: tuple[Program, Array] | None = None
         self.penalty: float | None = None
@@ -91,7 +91,8 @@ class Descent:
         per_state = len(program.sizes) * len(program.problem.design.labels)
         before, free_noise = np.inf, free_noise and noise_matters(program)
         for _ in range(80):
-            found = self.minimise(program, x, TIGHT if before < np.inf or not hard.any() else 1e-6, 150)
+            first = before == np.inf and hard.any()
+            found = self.minimise(program, x, max(self.tolerance, 1e-6 * first), 150)
             x, broken = found.x, program.violations(found.r)
             excess = max(
                 broken[path].sum() / per_state / drift,
@@ -107,7 +108,8 @@ class Descent:
             settled = before < np.inf or not hard.any()
             if excess <= 1 and not changed and settled:
                 return found, np.empty(0, dtype=int)
-            slow = excess > max(0.1 * before, 1.0)
+            # A higher penalty would only slow a descent that has not yet arrived.
+            slow = excess > max(0.1 * before, 1.0) and not (found.trouble and changed)
             if excess > max(0.9 * before, 1.0) and program.level >= HIGHEST_LEVEL:
                 break
             if found.trouble and before < np.inf and not changed and (slow or excess <= 1):

@@ -1,5 +1,7 @@
 """The first spline of a start: measured states follow their data, and hidden ones are made up."""
 
+import contextlib
+
 import numpy as np
 
 from odefit.arrays import Array, groups
@@ -45,10 +47,8 @@ def first_states(problem: Problem, start: Start, places: Places) -> Array:
         )
         states = states * np.exp(leaving * (waves * rng.normal(0, 0.5, (design.n, 3))).sum(axis=2))
     elif start.hidden == "simulated":
-        try:
+        with contextlib.suppress(IntegrationError):
             states = integrator.states(start.theta, nodes, places)
-        except IntegrationError:
-            pass
     states = _measured(
         problem, places, states, None if design.model._steady else np.where(design.free, np.nan, initial)
     )

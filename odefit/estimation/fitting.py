@@ -28,6 +28,7 @@ from odefit.problem.problem import Problem
 from odefit.simulation.integration import Integrator, Nodes, trajectory
 from odefit.simulation.stepping import IntegrationError
 from odefit.solvers.options import GaussNewton, Ipopt, Shooting, Solver
+from odefit.symbolic.expressions import finite
 from odefit.symbolic.model import Model
 
 # From this many parameters on, BLAS threads pay.
@@ -135,12 +136,15 @@ def guessed(problem: Problem, guess: Any) -> Guess:
     if isinstance(guess, Fit):
         return _from_fit(problem, guess)
     values, states = by_name(guess, model.parameters, "guess"), [y.name for y in model.states]
-    theta = unknowns.values(values, "guess", [*states, *(symbol.name for symbol in model.fixed)])
+    opening = design.estimated_initial_values()
+    theta = unknowns.values(values, "guess", [*states, *opening, *(symbol.name for symbol in model.fixed)])
     for k in np.flatnonzero((theta < unknowns.lower) | (theta > unknowns.upper)):
         raise ModelError(
             f"The guess {theta[k]:g} for {unknowns.names[k]} lies outside [{unknowns.lower[k]:g}, {unknowns.upper[k]:g}]."
         )
     initial = initial_values(model, design.labels, {name: values[name] for name in states if name in values})
+    for name in opening.keys() & values.keys():
+        initial[opening[name]] = finite(values[name], f"The guess for {name}")
     return Guess(np.where(np.isnan(theta), unknowns.guess, theta), np.where(design.free, initial, np.nan))
 
 
@@ -251,7 +255,7 @@ def evaluate(model: Model, data: Any, parameters: Any, initial: Any = None) -> F
     data : Data, path or pandas.DataFrame
         Anything that `read_data` takes.
     parameters : dict, pandas.Series or sequence
-        By symbol or name, or in the order of ``model.parameters``.
+        By symbol or name, or in the order of ``model.parameters``. One left out takes its declared guess.
     initial : dict or pandas.DataFrame, optional
         Initial values for all experiments, or a row for each. They overrule the declared ones.
 
@@ -281,8 +285,8 @@ def evaluate(model: Model, data: Any, parameters: Any, initial: Any = None) -> F
     return result
 
 
-def evaluated(problem: Problem, theta: Array, first: Array) -> Fit:
-    """A fit at given parameters and first values."""
+def evaluated(problem: Problem, theta: Array, first: Array, smooth: bool = True) -> Fit:
+    """A fit at given parameters and first values. Unless `smooth`, its spline is only a sketch."""
     design, guesses = problem.design, magnitudes(problem, theta)
     nodes, mesh = Nodes.first(design, np.nan_to_num(first)), first_mesh(RadauSpline(), design, problem.places)
     with np.errstate(all="ignore"):
@@ -292,7 +296,11 @@ def evaluated(problem: Problem, theta: Array, first: Array) -> Fit:
             )
             integrator = Integrator(design, resolved_sizes(problem, spline.sizes(guesses.states)))
             spline = following(
-                design, lambda places: integrator.states(theta, nodes, places), mesh, problem.logs, 1e-5
+                design,
+                lambda places: integrator.states(theta, nodes, places),
+                mesh,
+                problem.logs,
+                1e-5 if smooth else None,
             )
         except IntegrationError:
             spline = Spline(mesh, np.full((len(mesh.nodes), design.n), np.nan), problem.logs)

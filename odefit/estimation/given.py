@@ -40,8 +40,7 @@ def initial_values(model: Model, labels: tuple[Any, ...], initial: Any) -> Array
     if isinstance(initial, pd.DataFrame):
         unlabelled = len(initial) == len(labels) and (
             len(labels) == 1
-            or (list(initial.index) == list(range(len(labels)))
-            and set(initial.index) != set(labels))
+            or (list(initial.index) == list(range(len(labels))) and set(initial.index) != set(labels))
         )
         places = (
             range(len(labels))

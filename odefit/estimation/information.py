@@ -17,10 +17,10 @@ from odefit.estimation.magnitudes import Magnitudes
 from odefit.estimation.records import Check, Estimate
 from odefit.estimation.standing import FEASIBLE, standing
 from odefit.estimation.verification import resolved_sizes
-from odefit.problem.design import NOWHERE
+from odefit.problem.design import NOWHERE, Design
 from odefit.problem.problem import Problem
-from odefit.problem.rows import Role
-from odefit.simulation.integration import Integrator
+from odefit.problem.rows import Role, Rows
+from odefit.simulation.integration import Integrator, Nodes, Seeds
 from odefit.solvers.shooting import ShootingProgram
 
 # An unknown is undetermined if its standard error is more than this many times its size.
@@ -68,7 +68,7 @@ class Information:
         sizes, theta, nodes = estimate.spline.sizes(magnitudes.states), estimate.theta, check.nodes
         self.magnitudes, units = magnitudes, np.maximum(np.abs(theta), magnitudes.theta)
         self.integrator = integrator = Integrator(design, resolved_sizes(problem, sizes), 1e-11)
-        touching = NOWHERE
+        self.touching = NOWHERE
         if check.active.any():
             found = standing(
                 problem,
@@ -78,14 +78,14 @@ class Information:
                 sizes,
                 estimate.spline.at_nodes,
             )
-            touching = sum(found.touching.values(), NOWHERE)
+            self.touching = sum(found.touching.values(), NOWHERE)
         self.program = program = ShootingProgram(
             problem,
             nodes.places,
             estimate.spline.mesh.points,
             units,
             sizes,
-            touching,
+            self.touching,
             integrator,
             linear=True,
         )
@@ -96,14 +96,7 @@ class Information:
         first = np.searchsorted(nodes.places.piece, design.first)
         experiment, state = np.nonzero(np.tile(design.free, (len(first), 1)))
         self.columns = np.r_[program.banded + np.arange(len(theta)), first[experiment] * design.n + state]
-        suffixes = [f"[{label}]" if len(first) > 1 else "" for label in design.labels]
-        self.names = [
-            *unknowns.names,
-            *(
-                f"{design.model.states[i].name}(0){suffixes[e]}"
-                for e, i in zip(experiment, state, strict=True)
-            ),
-        ]
+        self.names = [*unknowns.names, *design.estimated_initial_values()]
         self.values, self.units = (
             np.r_[theta, nodes.states[first[experiment], state]],
             np.r_[units, sizes[state]],
@@ -213,6 +206,22 @@ class Information:
         gradients = np.zeros((len(self.values), len(self.x)))
         gradients[np.arange(len(self.values)), self.columns] = self.units
         return gradients
+
+    def gradients(
+        self, rows: Rows, design: Design | None = None, nodes: Nodes | None = None
+    ) -> tuple[Array, Array]:
+        """Some predictions and their gradients by x, perhaps on a longer `design` with the same nodes."""
+        program, theta, nodes = self.program, self.estimate.theta, nodes or self.check.nodes
+        units, banded = program.coordinates.slopes(self.x) * ~program.held, program.banded
+        integrator = Integrator(design or self.problem.design, self.integrator.sizes)
+        places, entries = rows.sampled()
+        seeds = Seeds(units[:banded].reshape(nodes.states.shape), units[banded:])
+        states, by_x = integrator.sensitivities(theta, nodes, places, seeds)
+        values, by_w = rows.linear(rows.filled(theta, lambda _: states))
+        order = rows.of(Role.PREDICTION)
+        gradients = (by_w[order][:, entries.ravel()] @ by_x).toarray()
+        gradients[:, banded:] += by_w[order][:, : len(theta)].toarray() * units[banded:]
+        return values[order], gradients
 
     def errors(self, gradients: Array, sizes: Array) -> tuple[Array, Array]:
         """The standard errors of some quantities, given their gradients by x; and whether each is determined."""

@@ -280,7 +280,9 @@ class Run:
         )
         for attempt in range(12):
             tolerance = (
-                1e-9 if attempt or (spline is not None and self.start.kind == "warm") or design.rough else 1e-6
+                1e-9
+                if attempt or (spline is not None and self.start.kind == "warm") or design.rough
+                else 1e-6
             )
             integrator = Integrator(
                 design,
@@ -292,6 +294,8 @@ class Run:
                 problem, nodes, mesh.points, self.magnitudes.theta, self.sizes, self.watched, integrator
             )
             x = self._adopt(program, program.pack(self.theta, states))
+            if spline is None:
+                x = _tamed(program, x)
             for stage in levels(level, WORKING_LEVEL):
                 program.weigh(x, stage)
                 if stage < WORKING_LEVEL:
@@ -362,3 +366,15 @@ class Run:
                 )
         except IntegrationError:
             pass
+
+
+def _tamed(program: ShootingProgram, x: Array) -> Array:
+    """Shrink first parameters under which the solution explodes; first those that may have either sign."""
+    theta, states = program.theta(x), program.beginnings(x).states
+    signless = ~program.parameters.log & (program.lower < 0) & (program.upper > 0)
+    for shrunk in (signless, signless, True, True):
+        if np.isfinite(program.values(x)).all():
+            break
+        theta = np.where(shrunk & ~program.problem.noise_only, theta / 30, theta)
+        x = program.pack(theta, states)
+    return x

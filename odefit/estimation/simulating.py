@@ -53,7 +53,7 @@ def simulate(
     times : array_like
         When to measure. Unless the model has a `start`, it begins at the earliest.
     parameters : dict, pandas.Series or sequence
-        By symbol or name, or in the order of ``model.parameters``.
+        By symbol or name, or in the order of ``model.parameters``. One left out takes its declared guess.
     initial : dict, sequence or pandas.DataFrame, optional
         Initial values; they overrule the declared ones. A DataFrame has a row for each experiment.
     inputs : dict or pandas.DataFrame, optional

@@ -71,9 +71,8 @@ def verify(
         and not check.failure
         and check.gap > AIMED_GAP
         and check.spline_error > 1e-3
-    ):
-        if (again := restarts(design, estimate, sizes, result[3])) is not None:
-            result = _verify(problem, estimate, magnitudes, sizes, free_noise, again)
+    ) and (again := restarts(design, estimate, sizes, result[3])) is not None:
+        result = _verify(problem, estimate, magnitudes, sizes, free_noise, again)
     return result[:3]
 
 

@@ -196,6 +196,14 @@ class Design:
         """Where each experiment's initial values hold: after settling, and before any event."""
         return Places(self.first + self.model._steady, np.zeros(len(self.first)))
 
+    def estimated_initial_values(self) -> dict[str, tuple[int, int]]:
+        """The experiment and state of each, by a name such as ``y(0)`` or ``y(0)[mouse2]``."""
+        return {
+            f"{self.model.states[i].name}(0)" + f"[{label}]" * (len(self.labels) > 1): (e, int(i))
+            for e, label in enumerate(self.labels)
+            for i in np.flatnonzero(self.free)
+        }
+
     def clock(self, places: Places) -> Array:
         """The time that the right-hand side sees: just inside the piece, so on the right side of a switch."""
         length = np.where(self.endless, 0.0, self.length)[places.piece]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from difflib import get_close_matches
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,10 +33,22 @@ class Problem:
         The table's columns.
     cautions
         What the user should be warned of.
+
+    Unless `strict`, the model may name parameters and experiments that this table lacks. `reach` gives the
+    times up to which the experiments' paths must go, whatever is measured.
     """
 
-    def __init__(self, model: Model, data: Data, *, measured: bool = True) -> None:
-        self.model, self.data, self._measured = model, data, measured
+    def __init__(
+        self,
+        model: Model,
+        data: Data,
+        *,
+        measured: bool = True,
+        strict: bool = True,
+        reach: Array | None = None,
+    ) -> None:
+        self.model, self.data = model, data
+        self._measured, self._strict, self._reach = measured, strict and measured, reach
         records = data._records
         self.cautions: list[str] = []
         self.cache: dict[Any, Any] = {}
@@ -64,7 +76,7 @@ class Problem:
             symbol: names.column(overriding[symbol], symbol) for symbol in sorted(overriding, key=str)
         }
         if unused := [
-            s for s in model.parameters if s not in model._used and s not in names.used and measured
+            s for s in model.parameters if s not in model._used and s not in names.used and self._strict
         ]:
             raise ModelError(
                 f"parameters names {listed(unused)}, which appears neither in the model nor in a cell of the "
@@ -83,7 +95,10 @@ class Problem:
         self.places = self.design.locate(self.measurements.experiment, self.measurements.time)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self.model, self.data, self._measured)
+        return partial(Problem, measured=self._measured, strict=self._strict, reach=self._reach), (
+            self.model,
+            self.data,
+        )
 
     def _always_overridden(self, symbol: sp.Symbol) -> bool:
         measured = self.measurements
@@ -141,7 +156,7 @@ class Problem:
     def _design(self, inputs: Mapping[sp.Symbol, Any]) -> Design:
         model, records, measured = self.model, self.data._records, self.measurements
         labels = records.labels
-        for event in model.events if self._measured else ():
+        for event in model.events if self._strict else ():
             for label in event.experiments or ():
                 experiment_position(labels, label)
         starts = np.full(len(labels), np.inf)
@@ -164,7 +179,8 @@ class Problem:
             raise DataError(
                 f"The model starts at {model.start:g}, which is after {where}. Move start, or drop these."
             )
-        ends, settles = starts.copy(), np.zeros(len(labels), dtype=bool)
+        ends = (starts if self._reach is None else self._reach).copy()
+        settles = np.zeros(len(labels), dtype=bool)
         np.maximum.at(ends, experiment[np.isfinite(time)], time[np.isfinite(time)])
         settles[experiment[np.isinf(time)]] = True
         design = Design(model, self.unknowns, labels, inputs, starts, ends, settles)
@@ -226,7 +242,3 @@ class Problem:
                 self.unknowns.symbols[self.unknowns.index[0, k]] for k in set(column.named) if k >= 0
             )
         return self.unknowns.among(through[True] - through[False])
-
-
-def _rebuilt(model: Model, data: Data, measured: bool) -> Problem:
-    return Problem(model, data, measured=measured)

@@ -57,6 +57,7 @@ class Program(ABC):
         self.banded = len(path.size)
         self.parameters = parameters
         self.log = np.concatenate([path.log, parameters.log])
+        self.coordinates = Coordinates(np.concatenate([path.size, parameters.size]), self.log)
         self.lower, self.upper = self.parameters.bounds(unknowns.lower, unknowns.upper)
         self.held = np.concatenate([held, np.zeros(len(unknowns), dtype=bool)])
         self.weight, self.shift, self.unit = (

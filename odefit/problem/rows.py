@@ -8,6 +8,7 @@ rows' Jacobian by the chain rule, so collocation, shooting and the analyses shar
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
@@ -35,6 +36,7 @@ class Role(IntEnum):
     LINK = 7
     EQUALITY = 8
     INEQUALITY = 9
+    PINNED = 10
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ class Rows:
             for name in ("role", "tag", "weight")
         )
         edges = np.cumsum([0, *(len(block.role) for block in self.blocks)])
-        self.slices = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.slices = [slice(a, b) for a, b in itertools.pairwise(edges)]
         self.losses = [
             (rows, b.loss) for rows, b in zip(self.slices, self.blocks, strict=True) if b.loss is not None
         ]

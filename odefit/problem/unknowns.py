@@ -66,8 +66,9 @@ class Unknowns:
         return theta
 
     def complete(self, given: Mapping[Any, Any], what: str, others: Any = ()) -> Array:
-        """Theta from values by symbol or name, which must cover it."""
+        """Theta from values by symbol or name, which with the model's guesses must cover it."""
         theta = self.values(given, what, others)
+        theta = np.where(np.isnan(theta), self.guess, theta)
         if missing := [name for name, value in zip(self.names, theta, strict=True) if np.isnan(value)]:
             raise ModelError(f"{what} has no value for {listed(missing)}.")
         return theta

@@ -11,6 +11,8 @@ from odefit.arrays import Array
 from odefit.codegen.dynamics import Dynamics, variational
 from odefit.codegen.kernel import Call
 
+CALLS_PER_LOOK = 10_000
+
 
 class IntegrationError(ArithmeticError):
     """The equations cannot be integrated; `elapsed` says how far into the piece that came to light."""
@@ -54,13 +56,16 @@ class Stepper:
     ) -> Array:
         """The stacked values at each of `times` after the first, where they are `start`."""
         z, elapsed, rates, evaluate = self.z, self.elapsed, self.rates, self._rates.run
-        calls = 0
+        calls, mark = 0, 0.0
 
         def function(values: Array, time: float) -> Array:
-            nonlocal calls
+            nonlocal calls, mark
             calls += 1
-            if calls > most_calls:
-                raise IntegrationError("the solution explodes or needs too many steps", time)
+            if not calls % CALLS_PER_LOOK:
+                # Near a singularity the steps shrink without end, and time all but stands still.
+                if calls >= most_calls or time - mark <= 1e-6 * time:
+                    raise IntegrationError("the solution explodes or needs too many steps", time)
+                mark = time
             z[:] = values
             elapsed[0] = time
             evaluate()

@@ -3,7 +3,7 @@
 A step p minimises ``g'p + p'(J'CJ + mu D)p/2`` within the bounds, where C holds the rows' curvatures and D
 measures a step against the unknowns' own sizes. The damping mu falls when the model predicts the cost well
 and rises when it does not. A large penalty makes the valley narrow and curved, so a step that disappoints is
-first bent back toward the valley, by a second solve with the same factors.
+first bent back toward the valley, by further solves with the same factors.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,9 @@ from odefit.arrays import Array
 from odefit.problem.program import LOG_REACH, Program
 from odefit.solvers.normal_equations import Factors, NormalEquations
 
-LEAST_DAMPING = 1e-15
+LEAST_DAMPING, MOST_CORRECTIONS = 1e-15, 6
+# A point, its rows, and the fall in cost on the way to it.
+Trial = tuple[Array, Array, float]
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class _Linearisation:
             -float(rise.sum() + (0 if self.extra is None else theta @ self.extra @ theta / 2)),
         )
 
-    def attempt(self, step: Array) -> tuple[Array, Array, float]:
+    def attempt(self, step: Array) -> Trial:
         """The point after a step, its rows, and the fall in cost."""
         program = self.program
         x = self.x + step
@@ -94,15 +96,15 @@ class _Linearisation:
         r = program.values(x)
         return x, r, self.cost - program.cost(r)
 
-    def corrected(self, step: Array, factors: Factors, r: Array) -> Array:
-        """A step bent to make up for what the linear model missed at its end."""
-        missed = self._transposed @ (self.bend * (r - self.r - self.jacobian @ step))
+    def corrected(self, step: Array, tried: Array, factors: Factors, r: Array) -> Array:
+        """A step bent to make up for what the linear model missed at the end of the step `tried`."""
+        missed = self._transposed @ (self.bend * (r - self.r - self.jacobian @ tried))
         theta = step[self.program.banded :]
         return step + factors.step(
             missed, np.minimum(self.lower - theta, 0), np.maximum(self.upper - theta, 0)
         )
 
-    def revived(self, factors: Factors, enough: float) -> tuple[Array, Array, float] | None:
+    def revived(self, factors: Factors, enough: float) -> Trial | None:
         """Bring back a parameter that has sunk, or risen, to where its logarithm has no effect any more."""
         program = self.program
         forward, gradient = factors.reduce(self.gradient)
@@ -166,7 +168,7 @@ def minimise(
                 trial = here.attempt(step)
                 blocked = not np.isfinite(trial[2])
                 if not blocked and trial[2] < 0.5 * promised:
-                    trial = _better(trial, _bent(here, step, factors, trial[1]))
+                    trial = _bent(here, step, factors, trial, promised)
                 elif trial[2] > 1.4 * promised:
                     # Reweighted and large-residual models are too cautious.
                     trial = _better(
@@ -194,15 +196,21 @@ def _felt(here: _Linearisation, step: Array, promised: float) -> float:
     return 0.3 * promised / float(here.metric @ step**2)
 
 
-def _bent(here: _Linearisation, step: Array, factors: Factors, r: Array) -> tuple[Array, Array, float] | None:
-    try:
-        bent = here.corrected(step, factors, r)
-    except np.linalg.LinAlgError:
-        return None
-    return here.attempt(bent) if here.metric @ (bent - step) ** 2 < here.metric @ step**2 else None
+def _bent(here: _Linearisation, step: Array, factors: Factors, trial: Trial, promised: float) -> Trial:
+    """Correct a step again and again, for as long as that closes in on what it promised."""
+    bent = step
+    for _ in range(MOST_CORRECTIONS):
+        try:
+            bent = here.corrected(step, bent, factors, trial[1])
+        except np.linalg.LinAlgError:
+            break
+        if not here.metric @ (bent - step) ** 2 < here.metric @ step**2:
+            break
+        shortfall, trial = promised - trial[2], _better(trial, here.attempt(bent))
+        if trial[2] > 0.75 * promised or promised - trial[2] > 0.6 * shortfall:
+            break
+    return trial
 
 
-def _better(
-    trial: tuple[Array, Array, float], other: tuple[Array, Array, float] | None
-) -> tuple[Array, Array, float]:
-    return other if other is not None and other[2] > trial[2] else trial
+def _better(trial: Trial, other: Trial) -> Trial:
+    return other if other[2] > trial[2] else trial

@@ -1,5 +1,7 @@
 """Shooting: the states come from integrating, and the unknowns are theta and the states at a few nodes."""
 
+from collections.abc import Callable
+
 import numpy as np
 import sympy as sp
 from scipy import sparse
@@ -9,7 +11,7 @@ from odefit.problem.constraints import Path, add_constraints, link_kernel
 from odefit.problem.design import Design, Places
 from odefit.problem.problem import Problem
 from odefit.problem.program import Program
-from odefit.problem.rows import Role, Rows
+from odefit.problem.rows import Layout, Role, Rows
 from odefit.problem.terms import Form, measured_layout
 from odefit.problem.unknowns import Coordinates
 from odefit.simulation.integration import Integrator, Nodes, Seeds
@@ -30,7 +32,7 @@ def segment_starts(design: Design, segments: int) -> Places:
 class ShootingProgram(Program):
     """A problem integrated from `nodes`. The rows that must vanish join each segment to the next.
 
-    If `linear`, no unknown is a logarithm.
+    If `linear`, no unknown is a logarithm. `further` may add a pinned row, which is held at `target`.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class ShootingProgram(Program):
         integrator: Integrator,
         *,
         linear: bool = False,
+        further: Callable[[Layout], None] | None = None,
     ) -> None:
         design, n = problem.design, problem.design.n
         self.nodes, self.integrator, self.precision = nodes, integrator, integrator.tolerance
@@ -53,6 +56,8 @@ class ShootingProgram(Program):
         held = self._zero | (first[:, None] & ~design.free)
         layout, _ = measured_layout(problem)
         add_constraints(layout, problem, path, watched)
+        if further is not None:
+            further(layout)
         self._own = layout.reserve(len(nodes), n)
         arrived = layout.sample(nodes[~first])
         for kind in (False, True):
@@ -69,7 +74,7 @@ class ShootingProgram(Program):
             sizes,
         )
         self._places, self._entries = self.rows.sampled()
-        self.failure = ""
+        self._pinned, self.target = self.rows.role == Role.PINNED, 0.0
 
     def pack(self, theta: Array, states: Array) -> Array:
         """X for some parameters and the states at the nodes."""
@@ -97,17 +102,26 @@ class ShootingProgram(Program):
         w, before = self._without_states(x), self.integrator.calls
         try:
             w[self._entries] = self.integrator.states(self.theta(x), self.beginnings(x), self._places)
-        except IntegrationError as error:
-            self.failure = str(error)
+        except IntegrationError:
+            w[self._entries] = np.nan
         self._count(before)
         return w
+
+    def values(self, x: Array) -> Array:
+        """The rows. A floor or a maximum within them must not hide that the integration failed."""
+        w = self.gather(x)
+        failed = np.isnan(w[self._entries]).any()
+        return np.full(len(self.rows), np.nan) if failed else self.rows.values(w) - self.target * self._pinned
+
+    def linearise(self, x: Array) -> tuple[Array, sparse.csr_array]:
+        """The rows and their Jacobian."""
+        r, jacobian = super().linearise(x)
+        return r - self.target * self._pinned, jacobian
 
     def chain(self, x: Array) -> tuple[Array, sparse.csr_array]:
         """The vector w and its Jacobian."""
         w, before, banded = self._without_states(x), self.integrator.calls, self.banded
-        units = (
-            np.concatenate([self._path.slopes(x[:banded]), self.parameters.slopes(x[banded:])]) * ~self.held
-        )
+        units = self.coordinates.slopes(x) * ~self.held
         seeds = Seeds(units[:banded].reshape(self._zero.shape), units[banded:])
         try:
             w[self._entries], by_x = self.integrator.sensitivities(

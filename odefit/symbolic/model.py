@@ -15,7 +15,7 @@ from odefit.symbolic.equations import first_order
 from odefit.symbolic.expressions import Named, finite, name_of, several, symbols_in
 from odefit.symbolic.noise import Noise
 from odefit.symbolic.parts import Event, Parameter, SteadyState, checked_parameter
-from odefit.symbolic.priors import Density, Prior, Roughness, Term
+from odefit.symbolic.priors import Prior, Roughness, Term
 from odefit.symbolic.scope import Scope, as_mapping
 
 
@@ -196,9 +196,9 @@ class Model:
             {s: v for s, v in self._declared.items() if not isinstance(v, Parameter)}
         )
         self._supports = tuple(
-            (scope.resolve(prior.expr, "Density"), *prior.support)
+            (scope.resolve(expr, "A prior"), low, high)
             for prior in self.priors
-            if isinstance(prior, Density)
+            for expr, low, high in prior.limits()
         )
 
     def _check_times(self) -> None:

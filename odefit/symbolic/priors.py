@@ -39,6 +39,10 @@ class Prior(ABC):
     def terms(self) -> Sequence[Term]:
         """Return the summands that this prior adds to the objective."""
 
+    def limits(self) -> Sequence[tuple[sp.Expr, float, float]]:
+        """Return the expressions that this prior confines, each with its lowest and highest value."""
+        return []
+
     def _store(self, **checks: Callable[[Any, str], Any]) -> None:
         for name, check in checks.items():
             object.__setattr__(self, name, check(getattr(self, name), f"The {name} of {type(self).__name__}"))
@@ -213,14 +217,13 @@ class Density(Prior):
                 f"The distribution of {self.rv} holds {sorted(map(str, unknown))}; give numbers."
             )
 
-    @property
-    def support(self) -> tuple[float, float]:
-        """The lowest and highest values with any density."""
+    def limits(self) -> Sequence[tuple[sp.Expr, float, float]]:
+        """Return the distribution's support."""
         pdf = self.rv.pspace.distribution.pdf(Z)
         interval = self.rv.pspace.distribution.set
         if isinstance(pdf, sp.Piecewise) and len(pdf.args) == 2 and pdf.args[1].expr == 0:
             interval = interval & pdf.args[0].cond.as_set()
-        return float(interval.inf), float(interval.sup)
+        return [(self.expr, float(interval.inf), float(interval.sup))]
 
     def terms(self) -> Sequence[Term]:
         """Return the one summand."""

@@ -1,0 +1,185 @@
+"""Choosing lambda and a prior's weight by how well they predict what the fit has not seen."""
+
+import dataclasses
+import warnings
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from odefit.analysis.folds import along_path, make_folds
+from odefit.errors import FitWarning, ModelError, require_count
+from odefit.estimation.fitting import bound, checked_settings, fit
+from odefit.estimation.parallel import Lost, Resources, progress_bar, run_all
+from odefit.estimation.records import Settings
+from odefit.estimation.result import Fit
+from odefit.problem.problem import Problem
+from odefit.solvers.options import GaussNewton, Ipopt
+from odefit.symbolic.model import Model
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation:
+    """The answer of `cross_validate`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row per candidate: ``penalty, alpha``, the held-out ``error`` with its ``standard_error``, and the
+        number of folds on which the fit ``failed``. The error is that of the other folds.
+    penalty, alpha : float or None
+        The best candidate: the least error among those that failed least often.
+    error, baseline : float
+        Its error, and that of predicting each observable by its mean in the training data.
+    fit : Fit
+        The fit to all the data at the best candidate.
+    """
+
+    table: pd.DataFrame
+    penalty: float | None
+    alpha: float | None
+    error: float
+    baseline: float
+    fit: Fit
+
+    def plot(self) -> Any:
+        """Draw the errors; see `odefit.plots.cross_validation`."""
+        from odefit.display.diagnostics import cross_validation
+
+        return cross_validation(self)
+
+    def __repr__(self) -> str:
+        chosen = "".join(f", {k} {v:.3g}" for k, v in (("penalty", self.penalty), ("alpha", self.alpha)) if v)
+        poor = "\nCAUTION: the model predicts little or no better than a constant."
+        return (
+            f"Held-out error {self.error:.3g}, against {self.baseline:.3g} for a constant{chosen}"
+            f"{poor * (not self.error < 0.9 * self.baseline)}\n{self.table.to_string()}"
+        )
+
+
+def cross_validate(
+    model: Model,
+    data: Any,
+    *,
+    penalties: Any = None,
+    alphas: Any = None,
+    prior: Any = None,
+    folds: int | str = 5,
+    samples: int | None = None,
+    solver: Any = None,
+    spline: Any = None,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> CrossValidation:
+    """Measure the error on held-out data, over lambda and the weight alpha of one prior.
+
+    The error is a root mean square, of predictions by integration. It is in units of the sd where that is
+    known, of the logarithm under log-normal noise, and otherwise of each observable's spread.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    data : Data, path or pandas.DataFrame
+        Anything that `read_data` takes.
+    penalties : sequence of float, optional
+        Values of lambda; None among them makes the equations hold. Default: the solver's own.
+    alphas : sequence of float, optional
+        Weights of `prior`. Default: the model as it is.
+    prior : Prior or int, optional
+        One of the model's priors, or its position. Default: the only one that has a weight.
+    folds : int, "loo" or "experiments"
+        The number of folds; or leave out one value, or one experiment, at a time.
+    samples : int, optional
+        In place of the grid, try this many pairs, spread over the ranges of `penalties` and `alphas` by a
+        Latin hypercube on the log scale.
+    solver, spline, seed, workers, executor, progress
+        As for `fit`.
+
+    Returns
+    -------
+    CrossValidation
+    """
+    problem, resources = bound(model, data), Resources(workers, executor, progress)
+    if penalties is not None and not isinstance(solver, GaussNewton | Ipopt | None):
+        raise ValueError("penalties needs a solver that has one: GaussNewton or Ipopt.")
+    pairs = _pairs(penalties, alphas, samples, seed)
+    candidates = []
+    for penalty, alpha in pairs:
+        own = solver if penalty is None else dataclasses.replace(solver or GaussNewton(), penalty=penalty)
+        candidates.append(
+            (model if alpha is None else _weighted(model, prior, alpha), checked_settings(own, spline))
+        )
+    table, baseline = held_out(problem, candidates, folds, seed, resources)
+    best = int(np.lexsort((table["error"].fillna(np.inf), table["failed"]))[0])
+    if failed := table["failed"][best]:
+        warnings.warn(f"Even the best candidate failed on {failed} of the folds.", FitWarning, stacklevel=2)
+    chosen, settings = candidates[best]
+    running = dataclasses.asdict(dataclasses.replace(resources, executor=None)) | {"executor": executor}
+    final = fit(chosen, problem.data, solver=settings.solver, spline=spline, seed=seed, **running)
+    table = pd.concat([pd.DataFrame(pairs, columns=["penalty", "alpha"], dtype=float), table], axis=1)
+    return CrossValidation(table, *pairs[best], float(table["error"][best]), baseline, final)
+
+
+def held_out(
+    problem: Problem,
+    candidates: list[tuple[Model, Settings]],
+    folds: int | str,
+    seed: int,
+    resources: Resources,
+) -> tuple[pd.DataFrame, float]:
+    """Each candidate's ``error, standard_error, failed``, and the error of a constant."""
+    parts, results = make_folds(problem, folds, seed), {}
+    with progress_bar("folds", len(parts), resources.progress) as tick:
+        for fold, errors in run_all(along_path, (problem, candidates, seed), parts, resources):
+            lost = np.tile([[np.inf], [np.nan]], (len(candidates), 1, len(fold.held)))
+            results[int(fold.held[0])] = lost if isinstance(errors, Lost) else errors
+            tick()
+    failed = sum(np.isinf(errors[:, 0]).any(axis=1).astype(int) for errors in results.values())
+    errors = np.concatenate([results[k] for k in sorted(results)], axis=2)
+    squares = pd.DataFrame(np.where(np.isinf(errors[:, 0]), np.nan, errors[:, 0]).T ** 2)
+    error = np.sqrt(squares.mean())
+    table = pd.DataFrame({"error": error, "standard_error": squares.sem() / (2 * error), "failed": failed})
+    return table, float(np.sqrt((pd.Series(errors[0, 1]) ** 2).mean()))
+
+
+def _pairs(penalties: Any, alphas: Any, samples: int | None, seed: int) -> list[tuple[Any, Any]]:
+    """The candidates, in an order in which each is a good start for the next: strong priors first."""
+    axes = [[None] if values is None else np.ravel(values).tolist() for values in (penalties, alphas)]
+    if not all(axes):
+        raise ValueError("penalties and alphas must each hold at least one value, or be left out.")
+    if samples is None:
+        rising = sorted(axes[0], key=lambda penalty: penalty or np.inf)
+        falling = sorted(axes[1], key=lambda alpha: -(alpha or 0))
+        return [(p, a) for k, p in enumerate(rising) for a in (falling[::-1] if k % 2 else falling)]
+    require_count("samples", samples)
+    if any(axis != [None] and not all(value and value > 0 for value in axis) for axis in axes):
+        raise ValueError("With samples=, penalties and alphas give ranges, and must be above zero.")
+    drawn = [
+        tuple(
+            axis[0] and min(axis) * (max(axis) / min(axis)) ** u for axis, u in zip(axes, point, strict=True)
+        )
+        for point in qmc.LatinHypercube(2, rng=seed).random(samples).tolist()
+    ]
+    return sorted(((p, a) for p, a in drawn), key=lambda pair: (-(pair[1] or 0), pair[0] or 0))
+
+
+def _weighted(model: Model, prior: Any, alpha: float) -> Model:
+    """The model with another weight on one prior."""
+    priors: list[Any] = list(model.priors)
+    weighted = [
+        k for k, each in enumerate(priors) if dataclasses.is_dataclass(each) and hasattr(each, "weight")
+    ]
+    chosen = [k for k in weighted if prior is None or prior in (k, priors[k])]
+    if len(chosen) != 1:
+        raise ModelError(
+            f"alphas needs one prior with a weight (Ridge, Sparse or Roughness), and the model has "
+            f"{len(weighted)}. Add one to the model, or say which: prior=model.priors[k]."
+        )
+    priors[chosen[0]] = dataclasses.replace(priors[chosen[0]], weight=alpha)
+    return model.replace(priors=priors)

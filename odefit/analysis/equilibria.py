@@ -1,0 +1,145 @@
+"""Equilibria of a fitted model, and their stability."""
+
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odefit.analysis.quantities import require_fit
+from odefit.arrays import Array
+from odefit.data.table import experiment_position
+from odefit.errors import ModelError
+from odefit.estimation.result import Fit
+
+# Up to this many states, every set of survivors is tried.
+MOST_ENUMERATED = 13
+Field = Callable[[Array], tuple[Array, Array]]
+
+
+def equilibria(fit: Fit, experiment: Any = None, *, seed: int = 0) -> pd.DataFrame:
+    """Find the states at which the model is at rest, with the inputs at their last values.
+
+    For a Lotka-Volterra model of up to 13 species these are all the isolated ones without a negative
+    abundance. Otherwise they are those that Newton's method finds from the fitted path and from 300 points
+    around it. If the equations conserve something, only equilibria with the experiment's total are sought.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit` or `evaluate`.
+    experiment : optional
+        Its label; needed if parameters, inputs or conserved totals differ between experiments.
+    seed : int
+        For the starting points.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each: the states, ``stable``, ``stability`` ("stable", "unstable" or "marginal") and the
+        ``eigenvalues`` of f_y, largest real part first. Stable ones come first.
+    """
+    require_fit(fit)
+    design, spline, rng = fit._problem.design, fit._estimate.spline, np.random.default_rng(seed)
+    if design.dynamics.timed:
+        raise ModelError(f"The equations hold the time {fit.model.time}, so they have no equilibria.")
+    sizes, n = spline.sizes(fit._magnitudes.states), design.n
+    index, values = design.sources(design.dynamics.slots, design.last, design.ends)
+    slots = np.where(index >= 0, np.append(fit._estimate.theta, 0)[index], values)
+    e = (
+        0
+        if experiment is None and (slots == slots[0]).all()
+        else experiment_position(design.labels, experiment)
+    )
+
+    def field(points: Array) -> tuple[Array, Array]:
+        """The rates and their Jacobians, for states in units of their sizes."""
+        f, slopes = design.dynamics.f.slopes(
+            np.c_[points * sizes, np.tile(np.r_[slots[e], 0], (len(points), 1))]
+        )
+        return f / sizes, slopes[:, :, :n] * sizes / sizes[:, None]
+
+    positive = np.array([bool(y.is_nonnegative) for y in fit.model.states])
+    path = np.nan_to_num(spline.at_nodes[design.experiment[spline.mesh.nodes.piece] == e] / sizes)
+    with np.errstate(all="ignore"):
+        moving, conserved = _directions(field, rng.uniform(0.1, 1, (2 * n + 8, n)))
+        if conserved.size:
+            experiment_position(design.labels, experiment)
+        if n <= MOST_ENUMERATED and not conserved.size and (community := _community(field, n, rng)):
+            points = np.array(list(_survivors(*community)))
+        else:
+            signs = np.where(positive, 1, rng.choice([-1, 1], (300, n)))
+            around = 10 ** rng.uniform(-2, 1.3, (300, n)) * signs * (rng.random((300, n)) > 0.2)
+            starts = np.r_[np.zeros((1, n)), path[:: -max(len(path) // 30, 1)], around]
+            points = _newton(field, starts, moving, conserved, path[-1])
+        points = np.where(np.abs(points) < 1e-11, 0.0, points)
+        points = points[(points[:, positive] >= 0).all(axis=1)]
+        table = pd.DataFrame(points * sizes, columns=[y.name for y in fit.model.states])
+        spectra = [np.sort_complex(np.linalg.eigvals(moving.T @ j @ moving))[::-1] for j in field(points)[1]]
+    verdicts = [_stability(spectrum) for spectrum in spectra]
+    table = table.assign(stable=[v == "stable" for v in verdicts], stability=verdicts, eigenvalues=spectra)
+    return table.sort_values("stable", ascending=False, kind="stable", ignore_index=True)
+
+
+def _stability(spectrum: Array) -> str:
+    lead = spectrum.real.max(initial=-np.inf)
+    return (
+        "marginal"
+        if abs(lead) <= 1e-9 * np.abs(spectrum).max(initial=0)
+        else "stable"
+        if lead < 0
+        else "unstable"
+    )
+
+
+def _directions(field: Field, points: Array) -> tuple[Array, Array]:
+    """Bases of the directions in which the states move, and of the sums that they conserve."""
+    rates = np.nan_to_num(field(points)[0])
+    scale = np.where(rates.any(axis=0), np.abs(rates).max(axis=0), 1.0)
+    _, values, vectors = np.linalg.svd(rates / scale)
+    rank = int(np.sum(values > 1e-12 * values[0]))
+    basis = np.linalg.qr(np.c_[(vectors[rank:] / scale).T, np.eye(len(scale))])[0]
+    return basis[:, len(scale) - rank :], basis[:, : len(scale) - rank]
+
+
+def _community(field: Field, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
+    """The b and A of rates that have the form y (b + A y)."""
+    points = np.r_[np.ones((1, n)), rng.uniform(0.1, 5, (4, n))]
+    rates, slopes = field(points)
+    a = slopes[0] - np.diag(rates[0])
+    b = rates[0] - a.sum(axis=1)
+    size = np.abs(a).sum(axis=1) + np.abs(b)
+    return (b, a) if (np.abs(rates / points - b - points @ a.T) <= 1e-10 * size).all() else None
+
+
+def _survivors(b: Array, a: Array) -> Iterator[Array]:
+    for present in map(np.array, product([False, True], repeat=len(b))):
+        point, own = np.zeros(len(b)), a[np.ix_(present, present)]
+        if present.any():
+            if np.linalg.cond(own) > 1e12:
+                continue
+            point[present] = np.linalg.solve(own, -b[present])
+        if (np.abs(point[present]) > 1e-11).all():
+            yield point
+
+
+def _newton(field: Field, points: Array, moving: Array, conserved: Array, anchor: Array) -> Array:
+    """The distinct roots that limited Newton steps reach from some points."""
+    points = points - (points - anchor) @ conserved @ conserved.T
+    for _ in range(120):
+        rates, slopes = (np.nan_to_num(part, posinf=0, neginf=0) for part in field(points))
+        steps = (
+            -(np.linalg.pinv(moving.T @ slopes @ moving, 1e-13) @ (rates @ moving)[:, :, None])[:, :, 0]
+            @ moving.T
+        )
+        points = points + steps / np.maximum(
+            (np.abs(steps) / (np.abs(points) + 0.5)).max(axis=1, keepdims=True), 1
+        )
+    rates, slopes = field(points)
+    balance = (np.abs(slopes) @ (np.abs(points) + 1e-3)[:, :, None])[:, :, 0]
+    found = np.empty((0, len(anchor)))
+    for point in points[(np.abs(rates) <= 1e-10 * balance).all(axis=1) & (np.abs(points) < 1e6).all(axis=1)]:
+        if len(found) < 50 and not np.isclose(found, point, rtol=1e-5, atol=1e-7).all(axis=1).any():
+            found = np.r_[found, point[None]]
+    return found

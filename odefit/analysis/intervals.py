@@ -1,0 +1,85 @@
+"""Confidence intervals for parameters, initial values and expressions of them."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odefit.analysis.bootstrap import bootstrap
+from odefit.analysis.profiles import profile
+from odefit.analysis.quantities import Quantities, trusted
+from odefit.arrays import Array
+from odefit.estimation.information import Information
+from odefit.estimation.result import Fit
+
+
+def intervals(
+    fit: Fit,
+    expressions: Any = None,
+    *,
+    level: float = 0.95,
+    method: str = "wald",
+    samples: int = 200,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Give confidence intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+        A successful fit.
+    expressions : expression, list or dict, optional
+        Symbols, names or sympy expressions such as ``beta/gamma``; a dict names them. A state stands for
+        its initial value. Default: every estimated parameter and initial value.
+    level : float
+        The confidence level.
+    method : {"wald", "profile", "bootstrap"}
+        From the sensitivities, from `profile`, or from the percentiles of a parametric `bootstrap`.
+    samples : int
+        The size of the bootstrap.
+    seed, workers, executor, progress
+        As for `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By name: ``estimate, sd, lower, upper, identifiable``. An end that the data leave open is infinite,
+        or is the parameter's own bound in a profile.
+    """
+    if method not in ("wald", "profile", "bootstrap"):
+        raise ValueError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
+    information = trusted(fit)
+    quantities, reach = Quantities(fit, expressions), information.quantile(level)
+    sd, determined = quantities.errors()
+    running: dict[str, Any] = {"seed": seed, "workers": workers, "executor": executor, "progress": progress}
+    if method == "wald":
+        lower, upper = _wald(information, quantities, sd, reach)
+    elif method == "profile":
+        lower, upper = (
+            profile(fit, expressions, level=level, **running).intervals[["lower", "upper"]].T.values
+        )
+    else:
+        drawn = bootstrap(fit, expressions, samples=samples, **running)
+        sd, lower, upper = drawn.intervals(level)[["sd", "lower", "upper"]].T.values
+        # Refits stay where they begin along a flat direction, which would look like certainty.
+        sd, lower, upper = np.where(determined, [sd, lower, upper], [[np.inf], [-np.inf], [np.inf]])
+    columns = {"estimate": quantities.values, "sd": sd, "lower": lower, "upper": upper}
+    return pd.DataFrame({**columns, "identifiable": determined}, index=quantities.names)
+
+
+def _wald(information: Information, quantities: Quantities, sd: Array, reach: float) -> tuple[Array, Array]:
+    """Symmetric on the scale of the search; one-sided at a bound."""
+    values, known = quantities.values, quantities.unknown >= 0
+    push = np.where(known, (information.push * information.pressed)[quantities.unknown], 0.0)
+    with np.errstate(all="ignore"):
+        # Inside a bound that the data press against, the objective rises along its slope as well.
+        width = np.where(push > 0, np.hypot(push * sd**2, reach * sd) - push * sd**2, reach * sd)
+        # The logarithm is no better a scale for a value that cannot be told from zero.
+        log = quantities.log & (sd < values)
+        ends = [np.where(log, values * np.exp(s * width / values), values + s * width) for s in (-1, 1)]
+    lower, upper = np.clip(ends, quantities.lower, quantities.upper)
+    return np.where(np.isfinite(sd), lower, -np.inf), np.where(np.isfinite(sd), upper, np.inf)

@@ -1,0 +1,141 @@
+"""The quantities that a user asks about: parameters, initial values, and expressions of them."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odefit.arrays import Array
+from odefit.errors import FitWarning, ModelError, listed
+from odefit.estimation.information import Information
+from odefit.estimation.result import Fit
+from odefit.problem.design import Places
+from odefit.problem.problem import Problem
+from odefit.problem.rows import Layout, Role, Rows
+from odefit.problem.terms import add_expression
+from odefit.simulation.integration import Integrator, Nodes
+from odefit.symbolic.expressions import expression, resolve, several, text
+
+# An expression, and the experiment in which it is taken.
+Quantity = tuple[sp.Expr, int]
+
+
+def require_fit(fit: Any) -> None:
+    """Refuse anything but a fit."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected a Fit, from odefit.fit or odefit.load, but got {type(fit).__name__}.")
+
+
+def trusted(fit: Fit) -> Information:
+    """A fit's information, with a warning if the fit is no ground to build on."""
+    require_fit(fit)
+    information = fit._information
+    if not fit.success:
+        message = f"This fit failed ({fit.status.value}), so what follows from it cannot be trusted."
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return information
+
+
+def unknown_quantities(problem: Problem) -> dict[str, Quantity]:
+    """The estimated parameters and initial values by name, in the order of `Information`."""
+    unknowns, design = problem.unknowns, problem.design
+    found = {
+        name: (symbol, k - int(unknowns.index[0, unknowns.column[symbol]]))
+        for k, (name, symbol) in enumerate(zip(unknowns.names, unknowns.symbols, strict=True))
+    }
+    return found | {
+        name: (design.model.states[i], e) for name, (e, i) in design.estimated_initial_values().items()
+    }
+
+
+class Quantities:
+    """Some quantities of one fit.
+
+    Attributes
+    ----------
+    names, items, values
+        For each quantity.
+    unknown
+        Its place among the unknowns of `Information`, or -1 if it is not simply one of them.
+    lower, upper, log
+        Its limits, and whether it is positive by nature.
+    """
+
+    def __init__(self, fit: Fit, expressions: Any) -> None:
+        self.fit, information = fit, fit._information
+        own = unknown_quantities(fit._problem)
+        found = own if expressions is None else _chosen(fit._problem, expressions, own)
+        self.names, self.items = list(found), list(found.values())
+        place = {item: k for k, item in enumerate(own.values())}
+        settled = set(fit.model.states) if fit.model._steady and expressions is not None else set()
+        self.unknown = np.array([-1 if i[0] in settled else place.get(i, -1) for i in self.items], dtype=int)
+        positive = np.array([bool(expr.is_positive) for expr, _ in self.items], dtype=bool)
+        self.lower, self.upper, self.log = (
+            np.where(self.unknown >= 0, np.append(values, 0)[self.unknown], other)
+            for values, other in (
+                (information.lower, np.where(positive, 0.0, -np.inf)),
+                (information.upper, np.inf),
+                (information.log, positive),
+            )
+        )
+        self.log = self.log.astype(bool)
+        layout = Layout(len(fit._problem.unknowns), fit._problem.design.n)
+        layout.sample(fit._problem.places[:1])
+        for k in np.flatnonzero(self.unknown < 0):
+            self.add_row(layout, k, Role.PREDICTION)
+        self._rows = Rows(layout)
+        self.values = self.at(fit._estimate.theta, fit._check.nodes)
+
+    def add_row(self, layout: Layout, k: int, role: Role) -> None:
+        """Write one quantity as a row."""
+        (expr, e), design = self.items[k], self.fit._problem.design
+        place = design.beginnings[[e]] if self.unknown[k] < 0 else Places(design.first[[e]], np.zeros(1))
+        add_expression(layout, design, expr, place, layout.sample(place), role, k)
+
+    def at(self, theta: Array, nodes: Nodes) -> Array:
+        """The values at other parameters and initial values."""
+        design = self.fit._problem.design
+        first = nodes.states[np.searchsorted(nodes.places.piece, design.first)]
+        values = np.r_[theta, first[:, design.free].ravel(), 0.0][self.unknown]
+        if (others := self.unknown < 0).any():
+            integrator, rows = Integrator(design, self.fit._sizes), self._rows
+            w = rows.filled(theta, lambda places: integrator.states(theta, nodes, places))
+            values[others] = rows.values(w)[rows.of(Role.PREDICTION)]
+        return values
+
+    def errors(self) -> tuple[Array, Array]:
+        """The standard errors, and whether each quantity is determined."""
+        information, others = self.fit._information, self.unknown < 0
+        sd, determined = (np.append(part, part[:1])[self.unknown] for part in information.standard_errors)
+        if others.any():
+            values, gradients = information.gradients(self._rows)
+            # A difference that happens to be near zero is judged by the size of its terms.
+            terms = np.abs(gradients[:, information.columns] * information.values / information.units)
+            sizes = np.maximum(np.abs(values), terms.max(axis=1, initial=0))
+            sd[others], determined[others] = information.errors(gradients, sizes)
+        return sd, determined
+
+
+def _chosen(problem: Problem, expressions: Any, own: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    model, specs, labels = problem.model, problem.unknowns.specs, problem.design.labels
+    symbols = {s.name: s for s in (*model.states, *model.inputs, *model.fixed, *specs)}
+    given = (
+        expressions.items() if isinstance(expressions, Mapping) else ((None, e) for e in several(expressions))
+    )
+    found = {}
+    for name, value in given:
+        if isinstance(value, str) and value in own:
+            found[str(name or value)] = own[value]
+            continue
+        expr = resolve(expression(value, "An expression"), symbols, "The expression")
+        if strangers := expr.free_symbols - set(symbols.values()):
+            raise ModelError(f"{text(expr)} holds {listed(strangers)}, which the fit does not have.")
+        name = str(name or (f"{expr}(0)" if expr in model.states else text(expr)))
+        expr = model._known(expr)
+        if len(labels) > 1 and any(s not in specs or specs[s].per_experiment for s in expr.free_symbols):
+            found |= {f"{name}[{label}]": (expr, e) for e, label in enumerate(labels)}
+        else:
+            found[name] = expr, 0
+    return found

@@ -1,0 +1,95 @@
+"""How the states respond to the parameters and the initial values: S' = f_y S + f_p."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odefit.analysis.quantities import require_fit
+from odefit.errors import ModelError
+from odefit.estimation.given import started_by_hand
+from odefit.estimation.result import Fit
+from odefit.problem.design import Design
+from odefit.simulation.integration import Integrator, Nodes, Seeds
+from odefit.simulation.stepping import IntegrationError
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivities:
+    """The answer of `sensitivities`. The columns are the parameters, then the initial values, ``y(0)``.
+
+    Attributes
+    ----------
+    local : pandas.DataFrame
+        The derivative of each state, indexed by experiment, time and state.
+    cumulative : pandas.DataFrame
+        A row per experiment: the absolute derivatives, integrated over time and summed over the states.
+    """
+
+    local: pd.DataFrame
+    cumulative: pd.DataFrame
+
+    def plot(self) -> Any:
+        """Draw the cumulative sensitivities; see `odefit.plots.sensitivities`."""
+        from odefit.display.matrices import sensitivities
+
+        return sensitivities(self)
+
+    def __repr__(self) -> str:
+        return f"Cumulative sensitivities, by experiment\n{self.cumulative.T}"
+
+
+def sensitivities(fit: Fit, times: Any = None) -> Sensitivities:
+    """Differentiate the integrated states by the parameters and the initial values, in each experiment.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit` or `evaluate`.
+    times : array_like, optional
+        For the local sensitivities. Default: 201 across each experiment. The cumulative ones always cover
+        the whole experiment.
+
+    Returns
+    -------
+    Sensitivities
+    """
+    require_fit(fit)
+    design, model, theta, n = fit._problem.design, fit.model, fit._estimate.theta, len(fit.model.states)
+    names = [y.name for y in model.states]
+    columns = [*(symbol.name for symbol in design.unknowns.specs), *(f"{name}(0)" for name in names)]
+    units = np.maximum(np.abs(theta), fit._magnitudes.theta)
+    sizes = np.tile(fit._estimate.spline.sizes(fit._magnitudes.states), (len(design.labels), 1))
+    first = fit._check.nodes.states[np.searchsorted(fit._check.nodes.places.piece, design.first)]
+    # A declared initial value is disturbed in a model that leaves it open.
+    by_hand, initial = started_by_hand(model, np.ones(n, dtype=bool)), fit.initial.to_numpy()
+    local, cumulative = [], []
+    for e, label in enumerate(design.labels):
+        grid = np.linspace(design.starts[e], design.ends[e], 201)
+        view = fit._outlook(grid if times is None else np.r_[grid, np.ravel(times)], label)[0]
+        own = view.design
+        opened = Design(by_hand, own.unknowns, own.labels, own.inputs, own.starts, own.ends, own.settles)
+        by_theta = _jacobian(fit, own, first, e, view.times, Seeds(0 * sizes, units))[:, sizes.size :] / units
+        by_start = _jacobian(fit, opened, initial, e, view.times, Seeds(sizes, 0 * units))
+        both = np.hstack([by_theta[:, design.unknowns.index[e]], by_start[:, e * n : (e + 1) * n] / sizes[e]])
+        both = both.reshape(len(view.times), n, -1)
+        cumulative.append(np.trapezoid(np.abs(both[: len(grid)]).sum(axis=1), grid, axis=0))
+        shown = slice(0 if times is None else len(grid), None)
+        index = pd.MultiIndex.from_product(
+            [[label], view.times[shown], names], names=["experiment", "time", "state"]
+        )
+        local.append(pd.DataFrame(both[shown].reshape(len(index), -1), index, columns))
+    return Sensitivities(pd.concat(local), pd.DataFrame(cumulative, fit._labels, columns))
+
+
+def _jacobian(fit: Fit, design: Design, first: Any, experiment: int, times: Any, seeds: Seeds) -> Any:
+    places, nodes = design.locate(np.full(len(times), experiment), times), Nodes.first(design, first)
+    try:
+        return (
+            Integrator(design, fit._sizes)
+            .sensitivities(fit._estimate.theta, nodes, places, seeds)[1]
+            .toarray()
+        )
+    except IntegrationError as error:
+        raise ModelError(f"The sensitivities cannot be integrated: {error}. Ask for earlier times.") from None

@@ -1,0 +1,145 @@
+"""Finding the terms that the data do not need.
+
+The path drops, at each step, the term whose loss the linearised fit says costs least, and fits again. Unlike
+a 1-norm's path it does not depend on units, and leaves no shrinkage to undo. Where the fit is underdetermined,
+the model's own priors decide the order.
+"""
+
+import dataclasses
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odefit.analysis.cross_validation import held_out
+from odefit.analysis.quantities import require_fit
+from odefit.errors import ModelError, listed
+from odefit.estimation.fitting import guessed, solve
+from odefit.estimation.parallel import Resources, progress_bar
+from odefit.estimation.records import Settings
+from odefit.estimation.result import Fit
+from odefit.problem.problem import Problem
+from odefit.symbolic.expressions import name_of, several
+from odefit.symbolic.model import Model
+from odefit.symbolic.priors import Sparse
+
+# The path ends once the criterion has risen this far above its least, in multiples of log(n).
+PATIENCE = 8.0
+
+
+def sparsify(
+    fit: Fit,
+    symbols: Any = None,
+    *,
+    criterion: str = "bic",
+    folds: int | str = 5,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Set to exactly zero the terms that the data do not need, and fit the rest again.
+
+    Parameters
+    ----------
+    fit : Fit
+        A successful fit of the full model.
+    symbols : symbols, names or a matrix of them, optional
+        The parameters that may be dropped. Default: those under a `Sparse` prior.
+    criterion : {"bic", "aic", "cv"}
+        How to choose along the path. "cv" takes the sparsest model within one standard error of the least
+        held-out error.
+    folds, seed, workers, executor, progress
+        As for `cross_validate`.
+
+    Returns
+    -------
+    Fit
+        Its model has the dropped parameters fixed at 0, and no `Sparse` prior on the others.
+    """
+    require_fit(fit)
+    if criterion not in ("bic", "aic", "cv"):
+        raise ValueError(f"criterion must be 'bic', 'aic' or 'cv', not {criterion!r}.")
+    if not fit.success:
+        raise ModelError(f"sparsify needs a successful fit to begin from. This one failed: {fit.message}")
+    candidates, resources = _candidates(fit.model, symbols), Resources(workers, executor, progress)
+
+    def score(each: Fit) -> float:
+        return each.aic if criterion == "aic" else each.bic
+
+    def refitted(earlier: Fit, dropped: list[sp.Symbol]) -> Fit | None:
+        try:
+            model = _unshrunk(earlier.model, candidates).replace(parameters=dict.fromkeys(dropped, 0))
+            problem = Problem(model, fit.data)
+        except ModelError:  # such as a parameter that divides
+            return None
+        again = solve(problem, fit._settings, guessed(problem, earlier), 1, seed)
+        return again if again.success else None
+
+    path = [fit if _unshrunk(fit.model, candidates) is fit.model else refitted(fit, []) or fit]
+    patience = PATIENCE * np.log(len(fit._problem.measurements))
+    with progress_bar("terms", len(candidates), progress) as tick:
+        while score(path[-1]) <= min(map(score, path)) + patience:
+            trials = (refitted(path[-1], dropped) for dropped in _proposals(path[-1], candidates))
+            if (following := next(filter(None, trials), None)) is None:
+                break
+            path.append(following)
+            tick()
+    best = min(path, key=score)
+    if criterion == "cv":
+        models: list[tuple[Model, Settings]] = [(each.model, each._settings) for each in path]
+        table = held_out(fit._problem, models, folds, seed, resources)[0]
+        table = table[table["failed"] == table["failed"].min()].fillna(np.inf)
+        least = table.loc[table["error"].idxmin()]
+        best = path[table.index[table["error"] <= least["error"] + least["standard_error"]][-1]]
+    best = refitted(best, []) or best if best is fit else best
+    if dropped := [symbol for symbol in candidates if symbol in best.model.fixed]:
+        best._remarks += (
+            f"These terms were dropped by {criterion.upper()}: {listed(dropped)}. The standard errors take no "
+            "account of that choice.",
+        )
+    return best
+
+
+def _candidates(model: Model, symbols: Any) -> list[sp.Symbol]:
+    if symbols is None:
+        symbols = [s for p in model.priors if isinstance(p, Sparse) for e in p.exprs for s in e.free_symbols]
+    names = {name_of(symbol) for symbol in several(symbols)} - {symbol.name for symbol in model.fixed}
+    if not names:
+        raise ModelError("Say which estimated parameters may be dropped: sparsify(fit, symbols).")
+    for name in sorted(names):
+        spec = model.described(name)
+        if (spec.lower or 0) > 0 or (spec.upper or 0) < 0:
+            raise ModelError(f"The bounds of {name} rule out zero. Widen them, or leave it out of symbols.")
+    return [symbol for symbol in model.parameters if symbol.name in names]
+
+
+def _unshrunk(model: Model, candidates: list[sp.Symbol]) -> Model:
+    """The model without a 1-norm on the candidates."""
+    priors = [
+        dataclasses.replace(prior, exprs=[e for e in prior.exprs if not e.free_symbols & set(candidates)])
+        if isinstance(prior, Sparse)
+        else prior
+        for prior in model.priors
+    ]
+    if priors == list(model.priors):
+        return model
+    return model.replace(priors=[prior for prior in priors if not isinstance(prior, Sparse) or prior.exprs])
+
+
+def _proposals(fit: Fit, candidates: list[sp.Symbol]) -> list[list[sp.Symbol]]:
+    """What to drop next, best first. Of many terms that cost next to nothing, several go at once."""
+    unknowns = fit._problem.unknowns
+    try:
+        information = fit._information
+    except ModelError:
+        return []
+    sd, count = information.standard_errors[0][: len(unknowns)], len(unknowns)
+    relative = np.abs(information.values / information.units)[:count]
+    with np.errstate(all="ignore"):
+        cost = np.nan_to_num((information.values[:count] / sd) ** 2, nan=0.0) + 1e-9 * relative
+    costs = {s: cost[unknowns.among({s})].sum() for s in candidates if s in unknowns.specs}
+    order = sorted(costs, key=costs.__getitem__)
+    cheap = [symbol for symbol in order if costs[symbol] < 1]
+    return [cheap[: len(cheap) // 4]] * (len(cheap) >= 12) + [[symbol] for symbol in order[:4]]

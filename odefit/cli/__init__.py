@@ -1,0 +1,1 @@
+"""The command line. The numerical stack is imported only once a command runs."""

@@ -1,0 +1,167 @@
+"""From the command line's words to models, tables and values."""
+
+from __future__ import annotations
+
+import dataclasses
+import runpy
+import sys
+import traceback
+from collections.abc import Iterable, Mapping
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import odefit as of
+from odefit.errors import choices
+
+EXAMPLES = {
+    "hare-lynx": "Predator and prey: the Hudson's Bay Company's pelts, 1900 to 1920",
+    "boarding-school": "An SIR epidemic: influenza among 763 boys",
+    "fitzhugh-nagumo": "A spiking neuron with a hidden state (simulated data)",
+    "simulation-study": "Four Lotka-Volterra species (simulated data)",
+    "three-mice": "Seven gut taxa in three mice (simulated data)",
+}
+NOISES = {"normal": "Normal", "log-normal": "LogNormal", "laplace": "Laplace"}
+TABLE_OPTIONS = (
+    *("time", "experiment", "sheet", "observable", "value", "sd", "ignore", "text", "missing"),
+    *("decimal", "dayfirst", "transposed", "header", "delimiter", "encoding"),
+)
+
+
+def case_study(name: str) -> tuple[of.Model, of.Data]:
+    """A built-in model with its data."""
+    return getattr(of.models, name.replace("-", "_"))()
+
+
+def _named(name: str) -> tuple[of.Model, Any]:
+    """A model, and the data that come with it or None."""
+    path, word = Path(name), name.replace("_", "-")
+    if word in EXAMPLES:
+        return case_study(word)
+    if word == "lotka-volterra":
+        raise of.ModelError(
+            "lotka-volterra takes its species from a table: odefit fit lotka-volterra table.csv."
+        )
+    if not path.is_file():
+        known = choices(name, ["lotka-volterra", *EXAMPLES])
+        raise of.ModelError(f"{name!r} is neither a file nor a built-in model. {known}")
+    if path.suffix.lower() == ".py":
+        return _from_python(path)
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return of.read_petab(path)
+    if path.suffix.lower() in (".xml", ".sbml"):
+        return of.read_sbml(path), None
+    if path.suffix.lower() == ".json":
+        saved = of.load(path)
+        return saved.model, saved.data
+    raise of.ModelError(
+        f"{name} is not a model: that is a .py, .xml, .sbml or .yaml file, and comes before DATA."
+    )
+
+
+def _from_python(path: Path) -> tuple[of.Model, Any]:
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        with redirect_stdout(sys.stderr):
+            names = runpy.run_path(str(path))
+    except Exception as error:  # whatever the user's own code raises
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        where = f"{path}, line {lines[-1]}" if lines else path
+        raise of.ModelError(f"{where}: {type(error).__name__}: {error}") from None
+    if not isinstance(names.get("model"), of.Model):
+        raise of.ModelError(f"{path} must define `model`, as in: model = odefit.Model({{y: -k*y}}).")
+    return names["model"], names.get("data")
+
+
+def model_and_values(name: str) -> tuple[of.Model, dict[str, float], dict[str, float]]:
+    """A model; and for a saved fit, its parameters and its first experiment's estimated initial values."""
+    if not name.lower().endswith(".json"):
+        return _named(name)[0], {}, {}
+    saved = of.load(name)
+    model, first = saved.model, saved.initial.iloc[0]
+    values = {
+        s.name: value if isinstance(value := saved[s], float) else value.iloc[0] for s in model.parameters
+    }
+    return model, values, {y.name: first[y.name] for y in model.states if y not in model._first_values}
+
+
+def problem(name: str, source: str | None, options: Mapping[str, Any]) -> tuple[of.Model, Any]:
+    """The model and the table that `odefit fit` is given."""
+    reading = {key: options[key] for key in TABLE_OPTIONS if options[key] not in (None, ())}
+    if "experiment" in reading and reading["experiment"][0].lower() in ("none", "false"):
+        reading["experiment"] = False
+    word, community = name.replace("_", "-"), any(options[key] for key in ("biomass", "top", "ridge"))
+    if word == "lotka-volterra" and source:
+        model, data = _community(of.read_data(source, **reading), options)
+    elif community:
+        raise ValueError("--biomass, --top and --ridge are for: odefit fit lotka-volterra TABLE.")
+    elif word == "three-mice" and source and source.lower().endswith(".xlsx") and not reading:
+        model, data = of.models.three_mice(source)
+    else:
+        model, data = _named(name)
+        if source is not None:
+            data = of.read_data(source, **reading) if reading else source
+        if data is None:
+            raise of.DataError(f"{name} comes without data. Give a table too: odefit fit {name} data.csv.")
+    if options["noise"]:
+        model = model.replace(noise=getattr(of.noise, NOISES[options["noise"]])())
+    if (limit := options["detection_limit"]) is not None:
+        each: dict[str, Any] = {
+            name: model._noise_of(name) or of.noise.Normal() for name in model.observables
+        }
+        each = {name: dataclasses.replace(noise, detection_limit=limit) for name, noise in each.items()}
+        model = model.replace(noise=each if isinstance(model.noise, Mapping) else next(iter(each.values())))
+    fixed = assignments(options["fix"], "--fix")
+    return model.replace(parameters=fixed) if fixed else model, data
+
+
+def _community(data: of.Data, options: Mapping[str, Any]) -> tuple[of.Model, of.Data]:
+    if options["biomass"] or options["top"]:
+        data = of.models.abundances(data, biomass=options["biomass"], top=options["top"])
+    model = of.models.lotka_volterra(data.observables)
+    if options["detection_limit"] is not None or (data.table["value"] > 0).all():
+        model = model.replace(noise=of.noise.LogNormal())
+    return of.models.regularised(model, data, options["ridge"]) if options["ridge"] else model, data
+
+
+def solver(options: Mapping[str, Any]) -> Any:
+    """The solver that the options ask for."""
+    name, penalty = options["solver"], options["penalty"]
+    if name == "shooting":
+        if penalty is not None:
+            raise ValueError("Shooting has no penalty. Leave out --penalty, or choose another --solver.")
+        return of.Shooting()
+    return (
+        of.Ipopt(penalty)
+        if name == "ipopt"
+        else of.GaussNewton(penalty)
+        if name or penalty is not None
+        else None
+    )
+
+
+def assignments(items: Iterable[str], flag: str) -> dict[str, float]:
+    """Read ``NAME=VALUE`` pairs."""
+    values = {}
+    for item in items:
+        name, _, value = item.rpartition("=")
+        try:
+            values[name.strip()] = float(value if name else "")
+        except ValueError:
+            raise ValueError(f"{flag} takes NAME=NUMBER, not {item!r}.") from None
+    return values
+
+
+def times(text: str) -> list[float]:
+    """Read ``START:STOP:COUNT`` or a list."""
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        start, stop, count = text.split(":")
+        return [float(start) + (float(stop) - float(start)) * k / (int(count) - 1) for k in range(int(count))]
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(
+            f"--times takes START:STOP:COUNT, such as 0:10:21, or 0,1,2,5, not {text!r}."
+        ) from None

@@ -1,0 +1,112 @@
+"""What the commands print and write."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import click
+
+import odefit as of
+from odefit.formats.files import write_whole
+
+_PLOTS = ("fit", "residuals", "interactions", "network", "spline-error", "convergence", "starts")
+_TABLES = ("parameters", "initial", "residuals", "starts")
+_RESULTS = ("fit.json", "report.html", *(f"{n}.csv" for n in _TABLES), *(f"{n}.png" for n in _PLOTS))
+
+
+def require_free(path: Path, force: bool) -> None:
+    """Refuse to overwrite a file unasked."""
+    if path.exists() and not force:
+        raise FileExistsError(
+            f"{path} exists already. Pass --force to overwrite it, or choose another --out."
+        )
+
+
+def require_room(folder: Path | None, force: bool) -> None:
+    """Find out before the fit, and not after it, whether its results can be written."""
+    if folder is not None:
+        nearest = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise OSError(f"{nearest} is not a folder that can be written to. Choose another --out.")
+        for name in _RESULTS:
+            require_free(folder / name, force)
+
+
+def without_windows() -> None:
+    """Draw into files only."""
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
+def show(fit: of.Fit, as_json: bool) -> None:
+    """Print the summary, or one JSON object in which what is not a number is null."""
+
+    def numbers(values: Any) -> dict[str, float | None]:
+        return {str(name): float(value) if math.isfinite(value) else None for name, value in values.items()}
+
+    if not as_json:
+        click.echo(str(fit))
+        return
+    scores = ("objective", "chi2", "log_likelihood", "aic", "bic", "relative_error")
+    summary = {
+        **{name: getattr(fit, name) for name in ("success", "status", "message", "notes")},
+        "parameters": numbers(fit.parameters),
+        "initial": {str(label): numbers(row) for label, row in fit.initial.iterrows()},
+        "noise": numbers(fit.noise),
+        **numbers({name: getattr(fit, name) for name in scores}),
+    }
+    click.echo(json.dumps(summary, indent=2))
+
+
+def csv(table: Any, index: bool) -> str:
+    """A table as CSV. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+
+    def inert(cell: Any) -> Any:
+        return (
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+        )
+
+    table = table.reset_index(allow_duplicates=True) if index else table
+    return str(table.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n"))
+
+
+def write_text(text: str, path: Path | None, force: bool) -> None:
+    """Print some text, or write it to a file."""
+    if path is None:
+        click.echo(text, nl=False)
+    else:
+        require_free(path, force)
+        write_whole(path, text)
+
+
+def write_plot(fit: of.Fit, name: str, force: bool) -> None:
+    """Write a fit's plot under a name that is not taken."""
+    without_windows()
+    paths = (Path(f"{name}{f'-{k}' * (k > 1)}.png") for k in count(1))
+    path = next(path for path in paths if force or not path.exists())
+    fit.plot().savefig(path, dpi=130)
+    click.echo(f"Wrote {path}", err=True)
+
+
+def write_folder(fit: of.Fit, folder: Path) -> None:
+    """Write the saved fit first, and then all that follows from it."""
+    without_windows()
+    from odefit.display.report import figures
+
+    fit.save(folder / "fit.json")
+    for name in _RESULTS[1:]:
+        (folder / name).unlink(missing_ok=True)
+    estimates = of.intervals(fit) if fit._errors_at_hand else fit.parameters.to_frame("estimate")
+    tables = (estimates.rename_axis("name"), fit.initial, fit.residuals, fit.starts)
+    for name, table in zip(_TABLES, tables, strict=True):
+        write_whole(folder / f"{name}.csv", csv(table, index=table.index.name is not None))
+    for title, figure in figures(fit):
+        figure.savefig(folder / f"{title.lower().replace(' ', '-')}.png", dpi=130)
+    of.report(fit, folder / "report.html")
+    click.echo(f"Wrote the fit, its tables, plots and report.html to {folder}", err=True)

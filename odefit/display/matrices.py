@@ -1,0 +1,113 @@
+"""Heat maps and networks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LogNorm, SymLogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch
+
+from odefit.analysis.sensitivities import Sensitivities
+from odefit.display.canvas import BLUE, RED, legend, panel, short
+from odefit.estimation.result import Fit
+from odefit.models.community import interactions as interaction_table
+
+
+def _heat_map(table: pd.DataFrame, label: str, cell: float, **style: Any) -> tuple[Figure, Any]:
+    rows, columns = table.shape
+    room = [0.075 * max(len(short(name)) for name in names) for names in (table.index, table.columns)]
+    size = min(cell * columns, 22) + room[0] + 2, min(max(cell * rows, 1.6), 22) + room[1] + 0.9
+    figure, axes = panel(*size)
+    figure.colorbar(axes.imshow(table.to_numpy(dtype=float), aspect="auto", **style), label=label)
+    for ticks, names, turn in ((axes.set_xticks, table.columns, 90), (axes.set_yticks, table.index, 0)):
+        stride = len(names) // 130 + 1
+        ticks(
+            range(0, len(names), stride), [short(name) for name in names[::stride]], rotation=turn, fontsize=8
+        )
+    return figure, axes
+
+
+def sensitivities(result: Sensitivities) -> Figure:
+    """Draw the cumulative sensitivities: a row per experiment, a column per parameter and initial value.
+
+    Parameters
+    ----------
+    result : Sensitivities
+        From `odefit.sensitivities`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    table = result.cumulative
+    top = float(table.max(axis=None)) or 1.0
+    low = max(float(table[table > 0].min(axis=None)), 1e-8 * top)
+    norm = LogNorm(min(low, top / 10), top)
+    cell = 0.16 if table.shape[1] > 20 else 0.5
+    figure, axes = _heat_map(table.clip(lower=low), "cumulative sensitivity", cell, cmap="cividis", norm=norm)
+    axes.set_ylabel("experiment")
+    return figure
+
+
+def interactions(source: Fit | pd.DataFrame) -> Figure:
+    """Draw the interaction matrix of a Lotka-Volterra model.
+
+    Parameters
+    ----------
+    source : Fit or pandas.DataFrame
+        A fit, or any square table in which a row is the species affected.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    table = interaction_table(source) if isinstance(source, Fit) else pd.DataFrame(source)
+    sizes = np.abs(table.to_numpy(dtype=float))
+    top = sizes.max() or 1.0
+    norm = SymLogNorm(max(np.median(sizes), 1e-4 * top), vmin=-top, vmax=top)
+    scale = {"norm": norm} if top > 30 * np.median(sizes) > 0 else {"vmin": -top, "vmax": top}
+    figure, axes = _heat_map(table, "interaction", 0.6 if len(table) <= 13 else 0.2, cmap="RdBu", **scale)
+    for (i, j), value in np.ndenumerate(table.to_numpy()) if len(table) <= 13 else ():
+        ink = "white" if abs(axes.images[0].norm(value) - 0.5) > 0.3 else "black"
+        axes.text(j, i, f"{value:.2g}", ha="center", va="center", fontsize=7, color=ink)
+    axes.set(xlabel="the effect of", ylabel="on")
+    return figure
+
+
+def network(source: Fit | pd.DataFrame, *, threshold: float = 0.1) -> Figure:
+    """Draw the interactions between species as arrows, from the one that acts to the one affected.
+
+    Parameters
+    ----------
+    source : Fit or pandas.DataFrame
+        As for `interactions`. In a fit, each effect is weighted by the mean abundance of the one that acts.
+    threshold : float
+        Leave out effects below this share of the largest.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    table = interaction_table(source) if isinstance(source, Fit) else pd.DataFrame(source)
+    n, effects = len(table), table.to_numpy(dtype=float) * (1 - np.eye(len(table)))
+    if isinstance(source, Fit):
+        effects = effects * source._estimate.spline.at_nodes.reshape(-1, n).mean(axis=0)
+    effects = effects / (np.abs(effects).max() or 1.0)
+    angles = np.pi / 2 - 2 * np.pi * (np.arange(n) + 0.5) / n
+    spots = np.column_stack([np.cos(angles), np.sin(angles)])
+    figure, axes = panel(8.6, 5.6)
+    for i, j in zip(*np.nonzero((np.abs(effects) >= threshold) & (effects != 0)), strict=True):
+        style, ink = ("-|>", BLUE) if effects[i, j] > 0 else ("-[,widthB=0.35,lengthB=0", RED)
+        bow = {"connectionstyle": "arc3,rad=0.15", "shrinkA": 11, "shrinkB": 15, "mutation_scale": 14}
+        width = 0.5 + 3 * abs(effects[i, j])
+        axes.add_patch(FancyArrowPatch(spots[j], spots[i], arrowstyle=style, color=ink, lw=width, **bow))
+    axes.plot(*spots.T, "o", color="black", markersize=11)
+    for name, (x, y) in zip(table.index, spots, strict=True):
+        axes.text(1.12 * x, 1.12 * y, short(name), ha="left" if x > 0 else "right", va="center", fontsize=9)
+    axes.set(xlim=(-2.1, 2.1), ylim=(-1.25, 1.25), aspect="equal")
+    axes.set_axis_off()
+    helps, harms = (Line2D([], [], color=c, marker=m, markevery=[1]) for c, m in ((BLUE, ">"), (RED, "|")))
+    legend(figure, {"helps": helps, "harms": harms})
+    return figure

@@ -1,0 +1,107 @@
+"""One offline HTML page about a fit: the verdict first."""
+
+import base64
+import io
+import os
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from html import escape
+from importlib.metadata import version
+from pathlib import Path
+
+from matplotlib import pyplot as plt
+from matplotlib.figure import Figure
+
+from odefit import __version__
+from odefit.analysis.intervals import intervals
+from odefit.analysis.quantities import require_fit
+from odefit.display import diagnostics, matrices, series
+from odefit.display.summary import estimates, facts
+from odefit.errors import ModelError
+from odefit.estimation.result import Fit
+from odefit.formats.files import write_whole
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
+.success, .failure, .caution { padding: .6rem 1rem; border-left: .4rem solid; margin: .6rem 0 }
+.success { border-color: #0072B2; background: #eaf4fa }
+.failure { border-color: #D55E00; background: #fcece0 }
+.caution { border-color: #E69F00; background: #fdf6e3 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem 1.4rem .15rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd }
+pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f6f6f6; padding: 1rem; font-size: 14px }
+img { max-width: 100% }
+"""
+
+
+def report(fit: Fit, path: str | os.PathLike[str]) -> Path:
+    """Write one self-contained HTML page: verdict, equations, estimates, plots, settings and versions.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    path : path
+        The file to write, or to replace.
+
+    Returns
+    -------
+    pathlib.Path
+        That file.
+    """
+    require_fit(fit)
+    table = estimates(fit)
+    if fit._errors_at_hand:
+        ends = intervals(fit)
+        table["95% interval"] = [
+            f"{r.lower:.4g} to {r.upper:.4g}" * bool(r.identifiable) for r in ends.itertuples()
+        ]
+    kind, word = ("success", "Success") if fit.success else ("failure", f"Failed ({fit.status.value})")
+    versions = {name: version(name) for name in ("casadi", "numpy", "scipy", "sympy", "pandas")}
+    settings = {"solver": fit._settings.solver or "default", "spline": fit._settings.spline}
+    parts = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>odefit report</title>',
+        f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style></head>',
+        f'<body><h1>odefit report</h1><p class="{kind}"><strong>{word}.</strong> {escape(fit.message)}</p>',
+        *(f'<p class="caution"><strong>Caution.</strong> {escape(note)}</p>' for note in fit.notes),
+        f"<h2>Equations</h2><pre>{escape(str(fit.model))}</pre>",
+        f"<h2>Estimates</h2>{table.to_html(border=0, justify='left')}",
+        *(f"<h2>{title}</h2>{_image(figure, title)}" for title, figure in figures(fit)),
+        f"<h2>Settings</h2>{_listing(facts(fit) | settings)}",
+        f"<h2>Versions</h2>{_listing({'odefit': __version__, 'Python': platform.python_version(), **versions})}",
+        "</body></html>\n",
+    ]
+    return write_whole(path, "\n".join(parts))
+
+
+def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
+    """The plots that suit a fit, by title. Each is closed once it has been used."""
+    plots = {"Fit": series.trajectories, "Residuals": series.residuals}
+    with suppress(ModelError):
+        if len(matrices.interaction_table(fit)) > 1:
+            plots |= {"Interactions": matrices.interactions, "Network": matrices.network}
+    if not fit._check.failure:
+        plots["Spline error"] = series.spline_error
+    if len(fit.history):
+        plots["Convergence"] = diagnostics.convergence
+    if len(fit.starts) > 1:
+        plots["Starts"] = diagnostics.waterfall
+    for title, draw in plots.items():
+        with plt.ioff():
+            figure = draw(fit)
+        try:
+            yield title, figure
+        finally:
+            plt.close(figure)
+
+
+def _image(figure: Figure, title: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+
+
+def _listing(items: Mapping[str, object]) -> str:
+    rows = (f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in items.items())
+    return f"<table>{''.join(rows)}</table>"

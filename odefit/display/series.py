@@ -1,0 +1,276 @@
+"""Plots of a fit over time."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from odefit.analysis.bands import bands
+from odefit.arrays import Array
+from odefit.data.table import experiment_position
+from odefit.display.canvas import DASHES, GREY, colour, flagged, legend, mark, panel, panels, plain, short
+from odefit.errors import ModelError, choices
+from odefit.estimation.prediction import outputs
+from odefit.estimation.result import Fit
+from odefit.symbolic.expressions import name_of, several
+
+
+def _grid(fit: Fit, e: int) -> Array:
+    """Times that resolve an experiment's path, with both sides of each event."""
+    design, nodes = fit._problem.design, fit._estimate.spline.mesh.nodes
+    own = (design.experiment[nodes.piece] == e) & ~design.endless[nodes.piece]
+    times = (design.start[nodes.piece] + nodes.tau)[own]
+    before = design.start[design.experiment == e] - 1e3 * design.margin
+    every = np.r_[
+        np.linspace(design.starts[e], design.ends[e], 240), times[:: len(times) // 1000 + 1], before
+    ]
+    return np.unique(np.clip(every, design.starts[e], design.ends[e]))
+
+
+def _path(fit: Fit, e: int) -> pd.DataFrame:
+    """The integrated path; empty if there is none."""
+    try:
+        return fit.predict(_grid(fit, e), fit.data.experiments[e])
+    except ModelError:
+        return pd.DataFrame(columns=list(outputs(fit._problem, e)), dtype=float)
+
+
+def _experiments(fit: Fit, chosen: Any) -> list[int]:
+    labels = fit.data.experiments
+    return (
+        list(range(len(labels)))
+        if chosen is None
+        else [experiment_position(labels, c) for c in several(chosen)]
+    )
+
+
+def _names(fit: Fit, chosen: Any, default: list[str]) -> list[str]:
+    names, known = (
+        default if chosen is None else list(map(name_of, several(chosen))),
+        outputs(fit._problem, 0),
+    )
+    for name in set(names) - known.keys():
+        raise ModelError(f"{name!r} is neither a state nor an observable. {choices(name, known)}")
+    return names
+
+
+def _over_time(fit: Fit, names: list[str], y: str = "") -> tuple[Figure, dict[str, Axes]]:
+    figure, every = panels(names, fit.data._records.time_name, y)
+    return flagged(figure, fit), dict(zip(names, every, strict=False))
+
+
+def _measured(fit: Fit) -> list[str]:
+    return [series.name for series in fit._problem.measurements.series]
+
+
+def _points(fit: Fit, axes: Axes, name: str, e: int, values: Array, style: dict[str, Any]) -> None:
+    """Mark a value for each measurement; censored ones are hollow, and steady states sit at the right edge."""
+    measured = fit._problem.measurements
+    for series in (each for each in measured.series if each.name == name):
+        own = series.members[measured.experiment[series.members] == e]
+        time = np.where(np.isinf(measured.time[own]), 1.05 * fit._problem.design.ends[e], measured.time[own])
+        style = style | ({"markersize": 1.5, "rasterized": True} if len(own) > 300 else {})
+        for hollow in (False, True):
+            here = measured.censored[own] == hollow
+            axes.plot(time[here], values[own][here], **style, markerfacecolor="none" if hollow else None)
+
+
+def _frame(fit: Fit, axes: Axes, name: str, log: bool | None) -> None:
+    """Choose the scale, and keep a curve that runs away from squeezing the data flat."""
+    measured = fit._problem.measurements
+    series = next((each for each in measured.series if each.name == name), None)
+    values = measured.value[series.members] if series else np.empty(0)
+    if log or (log is None and series and series.noise.positive and values.max() > 30 * values.min()):
+        axes.set_yscale("log")
+    if len(values) and np.ptp(values):
+        low, high = axes.get_ylim()
+        if axes.get_yscale() == "log":
+            axes.set_ylim(max(low, values[values > 0].min(initial=high) / 30), min(high, values.max() * 30))
+        else:
+            room = 3 * max(np.ptp(values), np.abs(values).max())
+            axes.set_ylim(max(low, values.min() - room), min(high, values.max() + room))
+
+
+def trajectories(
+    fit: Fit, *, observables: Any = None, experiments: Any = None, band: bool = True, log: bool | None = None
+) -> Figure:
+    """Draw the data, the integrated model with its 95% confidence band, and the spline where it differs.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    observables : sequence, optional
+        Observables or states, a panel for each. Default: those measured, and up to four hidden states.
+    experiments : sequence, optional
+        Their labels. Default: all.
+    band : bool
+        Whether to draw the band.
+    log : bool, optional
+        Logarithmic axes. Default: for log-normal data that span decades.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    hidden = [y.name for y in fit.model.states if y.name not in _measured(fit)]
+    names = _names(fit, observables, _measured(fit) + hidden * (len(hidden) <= 4))
+    (figure, every), chosen = _over_time(fit, names), _experiments(fit, experiments)
+    handles: dict[str, Any] = {}
+    key: dict[str, Any] = {"model": Line2D([], [], color=GREY if len(chosen) > 1 else colour(0))}
+    for k, e in enumerate(chosen):
+        label, path, limits = fit.data.experiments[e], _path(fit, e), None
+        if band and fit._errors_at_hand and len(path):
+            with contextlib.suppress(ModelError, ArithmeticError):
+                limits = bands(fit, path.index, label).replace([np.inf, -np.inf], np.nan)
+        spline = None if fit.spline_error < 1e-2 else fit.spline(_grid(fit, e), label)
+        for name, axes in every.items():
+            axes.plot(path.index, path[name], color=colour(k), linewidth=1.4)
+            if spline is not None:
+                key["spline"] = Line2D([], [], color=GREY, linestyle="--")
+                axes.plot(spline.index, spline[name], color=colour(k), linestyle="--", linewidth=1)
+            if limits is not None:
+                key["95% band"], own = (
+                    Patch(color=key["model"].get_color(), alpha=0.2),
+                    limits[limits.observable == name],
+                )
+                axes.fill_between(own["time"], own["lower"], own["upper"], color=colour(k), alpha=0.15, lw=0)
+            _points(fit, axes, name, e, fit._problem.measurements.value, mark(k))
+        handles[f"experiment {label}" if len(fit.data.experiments) > 1 else "data"] = Line2D(
+            [], [], **mark(k)
+        )
+    for name, axes in every.items():
+        _frame(fit, axes, name, log)
+        if name not in _measured(fit):
+            axes.set_title(f"{short(name, 22)} (not measured)", fontsize=10)
+    if fit._problem.measurements.censored.any():
+        key["below the limit"] = Line2D([], [], **mark(0) | {"color": GREY}, markerfacecolor="none")
+    legend(figure, (handles if len(handles) <= 20 else {}) | key)
+    return figure
+
+
+def residuals(fit: Fit) -> Figure:
+    """Draw the weighted residuals over time. Noise has no pattern, and mostly lies within ±2.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    figure, every = _over_time(fit, _measured(fit), "weighted residual")
+    weighted = fit.residuals["weighted"].to_numpy()
+    for name, axes in every.items():
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        for e in range(len(fit.data.experiments)):
+            _points(fit, axes, name, e, weighted, mark(e))
+    legend(figure, {f"experiment {x}": Line2D([], [], **mark(e)) for e, x in enumerate(fit.data.experiments)})
+    return figure
+
+
+def spline_error(fit: Fit) -> Figure:
+    """Draw the gap between the spline and the integrated equations, relative to each state's size.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    labels, n = fit.data.experiments, len(fit.model.states)
+    titles = [f"experiment {label}" if len(labels) > 1 else "spline against ODE" for label in labels]
+    figure, every = panels(titles, fit.data._records.time_name, "relative gap")
+    handles = {}
+    for e, axes in enumerate(every):
+        if len(path := _path(fit, e).iloc[:, :n]):
+            gap = (fit.spline(path.index, labels[e]).iloc[:, :n] - path).abs() / path.abs().max().clip(1e-300)
+            for k, name in enumerate(path):
+                style = {"color": colour(k), "linestyle": DASHES[k // 7 % 4], "linewidth": 1}
+                (handles[name],) = axes.semilogy(path.index, gap[name].clip(lower=1e-12), **style)
+    legend(figure, handles)
+    return flagged(figure, fit)
+
+
+def phase(fit: Fit, states: Any = None) -> Figure:
+    """Draw states against each other. A single state is drawn against its rate.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    states : sequence, optional
+        One, two or three states or observables. Default: the first two states.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    names = _names(fit, states, list(outputs(fit._problem, 0))[: min(len(fit.model.states), 2)])
+    if not 1 <= len(names) <= 3:
+        raise ValueError(f"A phase portrait takes one, two or three states, not {len(names)}.")
+    axes: Any
+    figure, axes = panel(5.6, 5)
+    if len(names) == 3:
+        axes.remove()
+        axes = figure.add_subplot(projection="3d", zlabel=short(names[2]))
+        axes.set_box_aspect(None, zoom=0.85)
+    table, handles = fit.residuals, {}
+    for e, label in enumerate(fit.data.experiments):
+        path = _path(fit, e)[names]
+        if len(names) == 1 and len(path) > 1:
+            even = path.reindex(np.linspace(path.index[0], path.index[-1], 240), method="nearest")
+            path = even.assign(**{" rate": np.gradient(even[names[0]], even.index)})
+        if len(path) > 1:
+            (handles[f"experiment {label}"],) = axes.plot(*path.to_numpy().T, color=colour(e))
+            axes.plot(*path.to_numpy()[:1].T, color=colour(e), marker="*", markersize=12)
+        seen = table[table["experiment"] == label].pivot_table("measured", "time", "observable")
+        if len(names) > 1 and set(names) <= set(seen):
+            axes.plot(*seen[names].to_numpy().T, **mark(e))
+    axes.set(
+        xlabel=short(names[0]), ylabel=short(names[1]) if len(names) > 1 else f"rate of {short(names[0])}"
+    )
+    axes.set_title("The star marks the start", fontsize=10)
+    legend(figure, handles)
+    return flagged(figure, fit)
+
+
+def comparison(fits: Any, experiment: Any = None) -> Figure:
+    """Draw several fits through the data of the first.
+
+    Parameters
+    ----------
+    fits : dict or sequence of Fit
+        A dict gives their names.
+    experiment : optional
+        Its label; needed if there are several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    named = dict(fits) if hasattr(fits, "items") else {f"fit {k}": each for k, each in enumerate(fits)}
+    first = next(iter(named.values()))
+    figure, every = _over_time(first, _measured(first))
+    dots = mark(0) | {"color": "black"}
+    handles = {"data": Line2D([], [], **dots)}
+    for k, (title, each) in enumerate(named.items()):
+        path = _path(each, experiment_position(each.data.experiments, experiment))
+        for name in every.keys() & set(path):
+            (handles[plain(title)],) = every[name].plot(path[name], color=colour(k), linestyle=DASHES[k % 4])
+    for name, axes in every.items():
+        e = experiment_position(first.data.experiments, experiment)
+        _points(first, axes, name, e, first._problem.measurements.value, dots)
+        _frame(first, axes, name, None)
+    legend(figure, handles)
+    return figure

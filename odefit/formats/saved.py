@@ -1,0 +1,190 @@
+"""Saved fits: one JSON file with the model, the data, the settings and the results."""
+
+import dataclasses
+import json
+import os
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from odefit import __version__
+from odefit.arrays import Array
+from odefit.data.table import Cells, Data, Records
+from odefit.errors import DataError
+from odefit.estimation.records import Check, Settings, Status
+from odefit.estimation.result import HISTORY, Fit
+from odefit.estimation.storage import estimate_from_json, estimate_to_json, floats, plain
+from odefit.formats.declarations import assumptions, decoded, encoded, symbols_of
+from odefit.formats.files import read_whole, write_whole
+from odefit.problem.constraints import constraints_of
+from odefit.problem.design import Places
+from odefit.problem.problem import Problem
+from odefit.simulation.integration import Nodes
+from odefit.solvers.options import GaussNewton, Ipopt, Shooting
+from odefit.symbolic.model import Model
+
+FORMAT, VERSION = "odefit-fit", 1
+_WORDS = ("kind", "status", "message")
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit."""
+    symbols, solver, check = symbols_of(fit.model), fit._settings.solver, fit._check
+    if not isinstance(solver, GaussNewton | Ipopt | Shooting | None):
+        solver = Ipopt(fit._settings.penalty)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"odefit {__version__}",
+        "symbols": {name: assumptions(symbol) for name, symbol in symbols.items()},
+        "model": {name: encoded(value, symbols) for name, value in fit.model._declaration().items()},
+        "data": _data_to_json(fit.data),
+        "settings": {"solver": encoded(solver, {}), "spline": encoded(fit._settings.spline, {})},
+        "results": {
+            "status": fit.status.value,
+            "message": fit.message,
+            "objective": plain(fit.objective),
+            "names": fit._problem.unknowns.names,
+            "estimate": estimate_to_json(fit._estimate),
+            "nodes": plain([check.nodes.places.piece, check.nodes.places.tau, check.nodes.states]),
+            "check": {f.name: plain(getattr(check, f.name)) for f in dataclasses.fields(check)[1:]},
+            "method": fit._method,
+            "history": plain(fit._history),
+            "starts": {name: plain(column) for name, column in fit._starts.items()},
+            "stopped": fit._stopped,
+            "remarks": fit._remarks,
+        },
+    }
+    sections = (
+        f"{json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in document.items()
+    )
+    write_whole(path, "{\n" + ",\n".join(sections) + "\n}\n")
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` has written. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : path
+        The JSON file.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    DataError
+        If the file is no saved fit, is damaged, or comes from a newer odefit.
+    """
+    content = read_whole(path, "a saved fit")
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        if FORMAT.encode() in content[:100] or not content.strip():
+            raise DataError(
+                f"{path} is cut short or damaged. Copy it again, or save the fit again."
+            ) from None
+        document = None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(
+            f"{path} is not a saved fit. Give a file that Fit.save or `odefit fit --out` has written."
+        )
+    if isinstance(version := document.get("version"), int) and version > VERSION:
+        raise DataError(
+            f"{path} has format version {version}, which is newer than this odefit reads ({VERSION}). Upgrade odefit."
+        )
+    try:
+        return _fit_from_json(document)
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise DataError(f"{path} is damaged: {cause}. Copy it again, or save the fit again.") from None
+
+
+def _fit_from_json(document: dict[str, Any]) -> Fit:
+    if document["version"] != VERSION:
+        raise ValueError(f"there is no format version {document['version']!r}")
+    symbols = {name: sp.Symbol(name, **assumed) for name, assumed in document["symbols"].items()}
+    model = Model(**{name: decoded(value, symbols) for name, value in document["model"].items()})
+    problem, results = Problem(model, _data_from_json(document["data"])), document["results"]
+    settings = Settings(**{name: decoded(value, {}) for name, value in document["settings"].items()})
+    estimate, (piece, tau, states), own = (
+        estimate_from_json(results["estimate"]),
+        results["nodes"],
+        results["check"],
+    )
+    design, count, spline = problem.design, len(problem.measurements), estimate.spline
+    check = Check(
+        Nodes(Places(np.array(piece, dtype=int), floats(tau)), floats(states).reshape(len(piece), design.n)),
+        *(floats(own[name]).reshape(count) for name in ("predicted", "fitted", "z", "scales")),
+        **{name: float(own[name]) for name in ("objective", "chi2", "log_likelihood", "gap", "spline_error")},
+        accurate=bool(own["accurate"]),
+        failure=str(own["failure"]),
+        violations=floats(own["violations"]).reshape(len(constraints_of(problem)), 2),
+        active=np.array(own["active"], dtype=bool),
+    )
+    found = (results["names"], len(estimate.theta), spline.mesh.pieces, spline.coefficients.shape)
+    if found != (
+        problem.unknowns.names,
+        len(problem.unknowns),
+        len(design.start),
+        (len(spline.mesh.nodes), design.n),
+    ):
+        raise ValueError("its results do not belong to its model and data")
+    starts = {
+        name: [float(cell) if isinstance(cell, str) and name not in _WORDS else cell for cell in column]
+        for name, column in results["starts"].items()
+    }
+    return Fit(
+        problem,
+        settings,
+        estimate,
+        check,
+        Status(results["status"]),
+        str(results["message"]),
+        float(results["objective"]),
+        method=str(results["method"]),
+        history=floats(results["history"]).reshape(-1, len(HISTORY)),
+        starts=starts,
+        stopped=str(results["stopped"]),
+        remarks=tuple(map(str, results["remarks"])),
+    )
+
+
+def _data_to_json(data: Data) -> dict[str, Any]:
+    records, cells = data._records, data._cells
+    return {
+        "experiments": plain(records.labels),
+        "rows": {name: plain(getattr(records, name)) for name in ("experiment", "time", "line")},
+        "columns": {
+            name: [{"text": cell} if isinstance(cell, str) else plain(cell) for cell in column.tolist()]
+            for name, column in records.extras.items()
+        },
+        "values": {field.name: plain(getattr(cells, field.name)) for field in dataclasses.fields(cells)},
+        "time_name": records.time_name,
+        "place": records.place,
+        "notes": data._notes,
+    }
+
+
+def _column(cells: list[Any]) -> Array:
+    values = [str(cell["text"]) if isinstance(cell, dict) else float(cell) for cell in cells]
+    return np.array(values, dtype=object if any(isinstance(value, str) for value in values) else float)
+
+
+def _data_from_json(stored: dict[str, Any]) -> Data:
+    rows, values = stored["rows"], stored["values"]
+    records = Records(
+        tuple(stored["experiments"]),
+        np.array(rows["experiment"], dtype=int),
+        floats(rows["time"]),
+        np.array(rows["line"], dtype=int),
+        {name: _column(cells) for name, cells in stored["columns"].items()},
+        str(stored["time_name"]),
+        str(stored["place"]),
+    )
+    kinds = {"row": int, "name": int, "value": float, "sd": float, "censored": bool}
+    arrays = (np.array(values[name], dtype=kind) for name, kind in kinds.items())
+    return Data(records, Cells(tuple(values["names"]), *arrays), tuple(stored["notes"]))
