@@ -240,7 +240,7 @@ def regularised(model: of.Model, data: Any, weight: float = 1.0) -> of.Model:
     means = table.groupby("observable")["value"].mean()
     if missing := [y.name for y in model.states if y.name not in means]:
         raise of.DataError(f"The table has no column {missing[0]!r}, whose mean abundance the ridge needs.")
-    scaled = interactions(model) * sp.diag(*(means[y.name] for y in model.states))
+    scaled = interactions(model) * sp.diag(*(float(means[y.name]) for y in model.states))
     step = float(steps.median()) if steps.notna().any() else 1.0
     return model.replace(
         priors=[*model.priors, of.priors.Ridge([step * growth_rates(model), step * scaled], weight)]

@@ -1,0 +1,72 @@
+import re
+
+import numpy as np
+import pytest
+import sympy as sp
+from matplotlib.figure import Figure
+from support import TIMES, decay, fitted, k, table, y
+
+import odefit as of
+from odefit import plots
+
+
+def texts(figure):
+    figure.canvas.draw()
+    return " ".join(each.get_text() for each in figure.findobj(lambda artist: hasattr(artist, "get_text")))
+
+
+def test_the_summary_has_the_verdict_first_and_standard_errors(pelts):
+    lines = str(pelts).splitlines()
+    assert lines[0].startswith("SUCCESS")
+    row = next(line.split() for line in lines if line.startswith("a "))
+    assert list(map(float, row[1:])) == pytest.approx(of.intervals(pelts).loc["a", ["estimate", "sd"]].tolist(), 1e-2)
+
+
+def test_the_plot_shows_the_data_and_the_integrated_curve(pelts):
+    curve, points = pelts.plot().axes[0].lines[:2]
+    np.testing.assert_allclose(curve.get_ydata(), pelts.predict(curve.get_xdata())["hare"])
+    np.testing.assert_array_equal(points.get_ydata(), pelts.data.table.query("observable == 'hare'")["value"])
+
+
+@pytest.mark.parametrize("name", ["residuals", "spline_error", "phase", "convergence", "waterfall"])
+def test_each_plot_of_a_fit_draws_its_curves(name, pelts):
+    for fit in (pelts, fitted(*decay())):
+        figure = getattr(plots, name)(fit)
+        assert texts(figure) and any(len(line.get_xdata()) for line in figure.axes[0].lines)
+
+
+def test_the_plots_of_a_community():
+    fit = fitted(*of.models.simulation_study())
+    np.testing.assert_array_equal(plots.interactions(fit).axes[0].images[0].get_array(), of.models.interactions(fit))
+    assert len(plots.network(fit, threshold=0).axes[0].patches) == 12
+    assert "a_4_4" in texts(of.sensitivities(fit).plot())
+    assert "y3" in texts(plots.phase(fit, ["y1", "y2", "y3"]))
+    assert plots.parameter_errors(fit, {"b_1": 2}).axes[0].patches[0].get_height() == abs(fit["b_1"] - 2)
+    assert "again" in texts(plots.comparison({"first": fit, "again": fit}))
+
+
+def test_each_analysis_has_its_plot():
+    model, data = decay(priors=[of.priors.Ridge([k], 1)])
+    fit = fitted(model, data)
+    assert "y(0)" in texts(of.profile(fit).plot())
+    assert "refits" in texts(of.bootstrap(fit, samples=5).plot())
+    for penalties in (None, [10, None]):
+        found = of.cross_validate(model, data, penalties=penalties, alphas=[0, 1], folds=2)
+        assert "constant" in texts(found.plot())
+
+
+def test_names_stay_text_in_plots_and_in_the_report(tmp_path):
+    state, rate = sp.symbols([r"<b>$\frac$", "<script>"])
+    fit = fitted(of.Model({state: -rate * state}), table(**{state.name: decay()[1].y}))
+    assert isinstance(fit.plot(), Figure) and r"<b>\$\frac\$" in texts(fit.plot())
+    page = of.report(fit, tmp_path / "report.html").read_text()
+    assert "<b>" not in page and "<script>" not in page and "&lt;script&gt;" in page
+    assert page.index("Success") < page.index("Equations") < page.index("Estimates") < page.index("casadi")
+    assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
+
+
+def test_a_failed_fit_is_plotted_and_reported_as_failed(tmp_path):
+    with pytest.warns(of.FitWarning):
+        fit = of.fit(of.Model({y: y**2 + k}, initial={y: 1}), table(y=1 + TIMES), starts=1)
+    assert "failed" in texts(fit.plot())
+    assert "Failed" in of.report(fit, tmp_path / "report.html").read_text()

@@ -1,0 +1,153 @@
+import datetime as dt
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from support import decay, fitted, k, x, y
+
+import odefit as of
+from odefit.data import sources
+
+CLEAN = "time,hare,lynx\n0,1200.5,-4\n1,47.2,6.1\n2,70.25,9.8\n"
+EXPECTED = [[0, "hare", 1200.5], [0, "lynx", -4], [1, "hare", 47.2], [1, "lynx", 6.1], [2, "hare", 70.25], [2, "lynx", 9.8]]
+FRAME = pd.read_csv(io.StringIO(CLEAN))
+LONG = FRAME.melt("time", var_name="species")
+
+
+def read(content, **options):
+    return of.read_data(io.BytesIO(content.encode() if isinstance(content, str) else content), **options)
+
+
+def values(data):
+    return data.table[["time", "observable", "value"]].values.tolist()
+
+
+def workbook(**sheets):
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer) as writer:
+        for name, frame in sheets.items():
+            frame.to_excel(writer, sheet_name=name, index=False, startrow=2, startcol=1)
+    return buffer.getvalue()
+
+
+FORMS = {
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "   "),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "code page": ("Räuber und Beute, µg\n" + CLEAN).encode("cp1252"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "thousands": CLEAN.replace("1200.5", '"1,200.5"'),
+    "german thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
+    "unicode minus": CLEAN.replace("-", "−"),
+    "windows": CLEAN.replace("\n", "\r\n"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "title": "Pelts, by year\n# a comment\n\n" + CLEAN,
+    "empty rows and columns": CLEAN.replace("\n", "\n,,\n").replace(",", ",,"),
+    "stray spaces": CLEAN.replace(",", " , "),
+    "units": CLEAN.replace("time", "Time (h)"),
+    "day": CLEAN.replace("time", "DAY"),
+    "unrelated": FRAME.assign(notes=["wet", "", "dry"]).to_csv(index=False),
+    "index column": FRAME.to_csv(),
+    "unsorted": FRAME[::-1].to_csv(index=False),
+    "dates": FRAME.assign(time=["2024-02-28", "2024-02-29", "2024-03-01"]).to_csv(index=False),
+    "day first": FRAME.assign(time=["30.01.2024", "31.01.2024", "01.02.2024"]).to_csv(index=False),
+    "missing": CLEAN + "3,NA,n.d.\n4,,\n",
+    "long": LONG.to_csv(index=False),
+    "transposed": FRAME.set_index("time").T.rename_axis("taxon").to_csv(),
+    "workbook": workbook(about=pd.DataFrame({"readme": ["Pelts"]}), pelts=FRAME),
+    "workbook dates": workbook(pelts=FRAME.assign(time=[dt.date(2024, 1, d) for d in (1, 2, 3)])),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_as_the_clean_table(form):
+    assert values(read(FORMS[form])) == EXPECTED
+
+
+@pytest.mark.parametrize("frame", [FRAME, LONG, FRAME.set_index("time"), FRAME.astype(str), FRAME.to_dict("list")])
+def test_dataframes(frame):
+    assert values(of.read_data(frame)) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "remedy"),
+    [
+        ('time,y\n0,"1,234"\n1,5\n', r"'y', row 2.*'1,234'.*decimal=", {"decimal": "."}),
+        ("date,y\n01/02/2024,1\n02/03/2024,2\n", r"row 2.*01/02/2024.*dayfirst=", {"dayfirst": True}),
+        ("day,hour,y\n0,0,1\n1,24,2\n", r"'day', 'hour'.*time=", {"time": "hour"}),
+        ("time,y\n0,1\n1,7O.2\n2,3\n", r"'y', row 3: '7O.2'.*missing=", {"missing": ["7O.2"]}),
+        ("x,y\n0,1\n1,2\n", "time=", {"time": "x"}),
+        ("time,diet,y\n0,p,1\n1,p,2\n0,q,3\n1,q,4\n", "experiment='diet'", {"experiment": "diet"}),
+        (workbook(one=FRAME, two=FRAME), "sheet=", {"sheet": "two"}),
+    ],
+    ids=["thousands", "dates", "two times", "slip", "no time", "experiments", "sheets"],
+)
+def test_a_doubt_is_an_error_that_names_what_settles_it(content, message, remedy):
+    with pytest.raises(of.DataError, match=message):
+        read(content)
+    assert len(read(content, **remedy).table) >= 2
+
+
+@pytest.mark.parametrize("content", ["", "time,y\n", "\0\1\2\xff".encode("latin1"), b"PK\x03\x04junk", "time,y,y\n0,1,2\n"])
+def test_what_is_no_table_is_refused(content):
+    with pytest.raises(of.DataError):
+        read(content)
+
+
+def test_experiments_replicates_limits_and_standard_deviations():
+    data = read("Mouse,day,y,y sd\nm2,0,<0.01,\nm2,1,2,0.5\nm2,1,3,0.5\nm1,0,4,0.25\nm1,1,5,1\n")
+    assert data.experiments == ("m2", "m1")
+    assert data.table[["value", "censored"]].values.tolist()[:3] == [[0.01, True], [2, False], [3, False]]
+    np.testing.assert_array_equal(data.table["sd"], [np.nan, 0.5, 0.5, 0.25, 1])
+    pd.testing.assert_frame_equal(of.read_data(data.table).table, data.table)
+
+
+def test_columns_match_despite_case_and_units_and_the_rest_are_listed():
+    model, data = decay()
+    fit = fitted(model, data.rename(columns={"y": "Y (mg/L)"}).assign(pH=7.0))
+    assert "used: Y (mg/L); ignored: pH" in str(fit)
+
+
+def test_a_near_miss_of_a_hidden_state_draws_a_warning():
+    product = sp.Symbol("product")
+    with pytest.warns(of.FitWarning, match="'prodcut' is ignored"):
+        of.fit(of.Model({y: -k * y, product: k * y}, initial={product: 0}), decay()[1].assign(prodcut=1.0))
+
+
+def test_a_table_without_the_observables_is_refused():
+    with pytest.raises(of.DataError, match="observables"):
+        of.fit(of.Model({x: -k * x}), FRAME)
+
+
+def test_sizes_past_the_limits_are_refused(tmp_path, monkeypatch):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(sources.MOST_BYTES + 1)
+    with pytest.raises(of.DataError, match="256 MB"):
+        of.read_data(tmp_path / "huge.csv")
+    monkeypatch.setattr(sources, "MOST_UNPACKED", 2**20)
+    with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/worksheets/sheet1.xml", " " * 2**21)
+    with pytest.raises(of.DataError, match="unpacks"):
+        of.read_data(tmp_path / "bomb.xlsx")
+
+
+@given(
+    st.lists(st.floats(-1e30, 1e30), min_size=12, max_size=12),
+    st.sampled_from([(",", "."), ("\t", "."), (";", ","), ("\t", ",")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.booleans(),
+    st.permutations(range(6)),
+)
+def test_random_tables_round_trip(numbers, marks, encoding, long, order):
+    wide = pd.DataFrame({"mouse": list("aaabbb"), "day": [0, 0.5, 2] * 2, "E. coli": numbers[:6], "µ": numbers[6:]})
+    tidy = wide.melt(["mouse", "day"], var_name="taxon")
+    text = (tidy if long else wide.iloc[list(order)]).to_csv(index=False, sep=marks[0], decimal=marks[1])
+    found = read(text.encode(encoding)).table[["experiment", "time", "observable", "value"]]
+    assert sorted(found.values.tolist()) == sorted(tidy.values.tolist())

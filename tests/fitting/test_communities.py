@@ -1,0 +1,84 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import TIMES, fitted
+
+import odefit as of
+from odefit import models
+
+GROWTH, MATRIX = np.array([1.0, 0.6, 0.8]), np.array([[-1, -0.4, 0], [-0.4, -0.7, 0.2], [0, 0.2, -1.2]])
+TRUTH, MODEL = np.r_[GROWTH, MATRIX.ravel("F")], models.lotka_volterra(3)
+INITIAL = pd.DataFrame([[0.05, 0.5, 1.2], [1.3, 0.02, 0.1], [0.1, 1.5, 0.05]], columns=["y1", "y2", "y3"])
+DATA = of.simulate(MODEL, TIMES, TRUTH, INITIAL, noise=0.01, seed=0)
+
+
+def test_the_parameters_are_b_and_then_a_by_columns():
+    model = models.lotka_volterra(["E. coli", "B"])
+    assert [p.name for p in model.parameters] == ["b_1", "b_2", "a_1_1", "a_2_1", "a_1_2", "a_2_2"]
+    assert models.interactions(model)[0, 1].name == "a_1_2"
+
+
+@pytest.mark.parametrize(
+    ("model", "holds"),
+    [
+        (models.known(MODEL, {"a_1_2": -0.4}, b=[1, None, None]), lambda b, a: (b[0], a[0, 1]) == (1, -0.4)),
+        (models.symmetric(MODEL), lambda b, a: np.abs(a - a.T).max() < 1e-6),
+        (models.sparse(MODEL, pattern=MATRIX), lambda b, a: a[0, 2] == a[2, 0] == 0),
+        (models.sparse(MODEL, 30.0), lambda b, a: abs(a[0, 2]) < 1e-2),
+        (models.self_limited(MODEL, 0.99), lambda b, a: -b[0] / a[0, 0] <= 0.99 + 1e-6),
+        (models.regularised(MODEL, DATA, 20), lambda b, a: np.abs(a).sum() < np.abs(MATRIX).sum()),
+    ],
+    ids=["known", "symmetric", "pattern", "one-norm", "capacity", "ridge"],
+)
+def test_prior_knowledge_holds(model, holds, solver):
+    fit = fitted(model, DATA, solver=solver)
+    growth, matrix = models.growth_rates(fit).to_numpy(), models.interactions(fit).to_numpy()
+    assert holds(growth, matrix)
+    np.testing.assert_allclose(matrix, MATRIX, atol=0.12)
+
+
+def test_antisymmetry(solver):
+    model, data = models.simulation_study()
+    matrix = models.interactions(fitted(models.symmetric(model, anti=True), data, solver=solver)).to_numpy()
+    np.testing.assert_allclose(np.triu(matrix, 1), -np.triu(matrix.T, 1), atol=1e-6)
+    assert matrix[0, 1] == pytest.approx(-0.6, abs=0.03)
+
+
+def test_constant_biomass(solver):
+    share, model = 1 / (1 + 9 * np.exp(-TIMES)), models.lotka_volterra(2)
+    data = pd.DataFrame({"time": TIMES, "y1": 2 * share, "y2": 2 * (1 - share)})
+    data[["y1", "y2"]] += np.random.default_rng(0).normal(0, 0.03, (len(TIMES), 2))
+
+    def drift(each):
+        return np.abs(fitted(each, data, solver=solver, starts=1).predict(TIMES).sum(axis=1) - 2).max()
+
+    assert drift(models.constant_biomass(model, 2, hard=True)) < 1e-6
+    assert drift(models.constant_biomass(model, 2, weight=1e6)) < 0.1 * drift(model)
+
+
+def test_grouping_adds_the_data():
+    model, data = models.grouped(MODEL, DATA, {"pair": ["y1", "y3"]})
+    assert [y.name for y in model.states] == ["pair", "y2"]
+    np.testing.assert_allclose(data.table.query("observable == 'pair'")["value"], DATA.y1 + DATA.y3)
+
+
+def test_read_counts_become_abundances():
+    counts = pd.DataFrame({"day": [0, 1], "m1": [90, 10], "m2": [110, 30], "p": [30, 0], "q": [60, 39], "r": [10, 1]})
+    table = models.abundances(counts, biomass=["m1", "m2"], top=2).table
+    assert table[["observable", "value", "censored"]].values.tolist() == [
+        ["p", 30, False], ["q", 60, False], ["p", 0.5, True], ["q", 19.5, False],
+    ]
+
+
+def test_the_stand_in_mice_say_that_they_are_simulated_and_stack():
+    with pytest.warns(UserWarning, match="simulated.*doi"):
+        (model, data), (stacked, wide) = models.three_mice(), models.three_mice(stacked=True)
+    fit = fitted(model, data, starts=1, solver=of.Shooting())
+    assert fit.relative_error < 0.25
+    assert len(stacked.states) == 21
+    same = of.evaluate(stacked, wide, fit.parameters, fit.initial.to_numpy().ravel())
+    assert same.objective == pytest.approx(fit.objective, rel=1e-7)
+
+
+def test_the_hidden_recovery_of_a_neuron_is_found():
+    np.testing.assert_allclose(fitted(*models.fitzhugh_nagumo()).parameters, [0.2, 0.2, 3], atol=0.15)

@@ -1,0 +1,133 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy as sp
+from support import decay, fitted, k, table, y
+
+import odefit as of
+from odefit.estimation import search
+
+OUTCOME = ["kind", "status", "objective", "a", "b", "c", "d"]
+posix = pytest.mark.skipif(os.name != "posix", reason="It sends signals.")
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return fitted(*of.models.hare_lynx(), starts=10, seed=3)
+
+
+def test_an_easy_problem_takes_one_start():
+    fit = fitted(*of.models.simulation_study())
+    assert len(fit.starts) == 1
+    assert "1 ran, 1 agreed" in str(fit)
+
+
+def test_a_stiff_problem_needs_no_guess():
+    p, q, r, k1, k2, k3 = sp.symbols("p q r k1 k2 k3", positive=True)
+    odes = {p: -k1 * p + k3 * q * r, q: k1 * p - k3 * q * r - k2 * q**2, r: k2 * q**2}
+    model = of.Model(odes, initial={p: 1, q: 0, r: 0}, start=0, noise=of.noise.LogNormal())
+    data = of.simulate(model, np.logspace(-3, 3, 20), [0.04, 3e7, 1e4], noise=of.noise.LogNormal(0.02), seed=0)
+    np.testing.assert_allclose(fitted(model, data).parameters, [0.04, 3e7, 1e4], rtol=0.1)
+
+
+def test_sampled_starts_fill_a_latin_hypercube_within_the_bounds(monkeypatch):
+    seen, run = [], search.run_start
+    monkeypatch.setattr(search, "run_start", lambda shared, start: (seen.append(start.theta[0]), run(shared, start))[1])
+    fitted(*decay(parameters={k: of.Parameter(lower=0.01, upper=100)}), starts=5)
+    assert sorted(np.floor(np.log10(seen[1:]))) == [-2, -1, 0, 1]
+
+
+def test_a_failed_start_neither_ends_nor_wins_the_run():
+    model = of.Model({y: -sp.sqrt(k - 0.5) * y}, parameters={k: of.Parameter(lower=0.01, upper=100)})
+    starts = fitted(model, decay()[1], starts=8).starts
+    assert starts["success"].any() and not starts["success"].all()
+    assert starts.loc[~starts["success"], "message"].str.contains("not").all()
+
+
+def test_an_earlier_fit_is_a_warm_start(pelts):
+    again = fitted(pelts.model, pelts.data, guess=pelts, starts=1)
+    assert len(again.history) <= 6
+    assert again.objective == pytest.approx(pelts.objective, abs=1e-4)
+
+
+def test_workers_and_threads_give_the_same_result(serial):
+    with ThreadPoolExecutor(2) as threads:
+        for options in ({"workers": 2}, {"executor": threads}):
+            fit = fitted(*of.models.hare_lynx(), starts=10, seed=3, **options)
+            pd.testing.assert_frame_equal(fit.starts[OUTCOME], serial.starts[OUTCOME], rtol=1e-9)
+
+
+def test_the_default_search_stops_at_the_same_start_with_workers(pelts):
+    fit = fitted(*of.models.hare_lynx(), workers=2)
+    pd.testing.assert_frame_equal(fit.starts[OUTCOME], pelts.starts[OUTCOME], rtol=1e-9)
+
+
+@posix
+@pytest.mark.filterwarnings("ignore")
+def test_dask_survives_the_death_of_a_worker(serial, tmp_path):
+    from distributed import Client, LocalCluster
+
+    path = tmp_path / "starts.jsonl"
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, local_directory=tmp_path, silence_logs=50) as cluster, Client(cluster) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+        killer = threading.Thread(target=lambda: (wait_for(path, 2), os.kill(victim, signal.SIGKILL)))
+        killer.start()
+        fit = fitted(*of.models.hare_lynx(), starts=10, seed=3, executor=client.get_executor(), checkpoint=path)
+        killer.join()
+    pd.testing.assert_frame_equal(fit.starts[OUTCOME], serial.starts[OUTCOME], rtol=1e-9)
+
+
+def wait_for(path, lines):
+    deadline = time.monotonic() + 100
+    while not (path.exists() and path.read_bytes().count(b"\n") >= lines):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_killed_run_resumes_and_another_problem_is_refused(serial, tmp_path, monkeypatch):
+    path = tmp_path / "starts.jsonl"
+    fitted(*of.models.hare_lynx(), starts=10, seed=3, checkpoint=path)
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[:7]) + lines[7][:40])
+    ran, run = [], search.run_start
+    monkeypatch.setattr(search, "run_start", lambda shared, start: (ran.append(start.number), run(shared, start))[1])
+    fit = fitted(*of.models.hare_lynx(), starts=10, seed=3, checkpoint=path)
+    assert ran == [6, 7, 8, 9]
+    pd.testing.assert_frame_equal(fit.starts[OUTCOME], serial.starts[OUTCOME])
+    before = path.read_bytes()
+    with pytest.raises(of.DataError, match="another problem"):
+        of.fit(*decay(), starts=10, seed=3, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+@posix
+@pytest.mark.parametrize("options", ["workers=2", "solver=of.Ipopt()"])
+def test_ctrl_c_keeps_what_is_done_in_an_unguarded_script(options, tmp_path):
+    (tmp_path / "run.py").write_text(
+        "import signal\nimport odefit as of\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"fit = of.fit(*of.models.hare_lynx(), starts=100_000, checkpoint='starts.jsonl', {options})\n"
+        "print(fit.status, len(fit.starts) >= 3, round(fit['a'], 2))\n"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "run.py"], cwd=tmp_path, **pipes) as process:
+        try:
+            wait_for(tmp_path / "starts.jsonl", 5)
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[0].split() == ["INTERRUPTED", "True", "0.54"]
+        finally:
+            process.kill()
+
+
+def test_progress_goes_to_stderr(capsys):
+    fitted(of.Model({y: -k * y}), table([0, 1, 2], y=[4, 2, 1]), starts=2, progress=True)
+    printed = capsys.readouterr()
+    assert "starts" in printed.err and not printed.out

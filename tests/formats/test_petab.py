@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from petab_problems import NOMINAL, problem
+from sbml_builder import parameter, reaction, write_petab
+from scipy import stats
+from support import fitted
+
+import odefit as of
+
+TABLES = {
+    "parameters": """parameterId parameterScale lowerBound upperBound nominalValue estimate objectivePriorType objectivePriorParameters
+        fast log10 0.01 100 0.8 1 parameterScaleNormal 0;2
+        gain lin 0 10 2 1 - -
+        sigma log 0.01 10 0.3 0 - -""",
+    "conditions": "conditionId k feed A\n rest 0.25 1 -\n on fast 0 -\n reset 0.1 0 5\n fed fast 4 -",
+    "observables": """observableId observableFormula noiseFormula observableTransformation noiseDistribution
+        plain observableParameter1_plain*A+observableParameter2_plain noiseParameter1_plain lin normal
+        logged A**2 0.2 log10 laplace""",
+    "measurements": """observableId preequilibrationConditionId simulationConditionId time measurement observableParameters noiseParameters
+        plain rest on 0 8.1 gain;0 sigma
+        plain rest on 1 3.9 gain;0.5 0.4
+        plain rest on 1 4.2 gain;0.5 0.4
+        plain - on 1 1.3 1;0 sigma
+        logged rest reset 2 17 - -
+        plain - fed inf 5.2 1;0 sigma""",
+}
+
+
+def fed(model):
+    parameter(model, "feed", 0)
+    reaction(model, "supply", "cell * feed", products=[("A", 1)])
+    model.getReaction("r").removeProduct(0)
+
+
+def test_a_problem_with_everything_has_petabs_likelihood(tmp_path, solver):
+    model, data = of.read_petab(write_petab(tmp_path, fed, **TABLES))
+
+    def likelihood(fast, gain):
+        curve = [4 * gain, *[4 * gain * np.exp(-fast) + 0.5] * 2, 3 * np.exp(-fast), 4 / fast]
+        normal = stats.norm.logpdf([8.1, 3.9, 4.2, 1.3, 5.2], curve, [0.3, 0.4, 0.4, 0.3, 0.3]).sum()
+        return normal + stats.laplace.logpdf(np.log(17), np.log(25) - 0.4, 0.2 * np.log(10)) - np.log(17)
+
+    nominal, fit = of.evaluate(model, data, {}), fitted(model, data, guess=False, solver=solver, starts=1)
+    assert nominal.parameters.to_dict() == {"fast": 0.8, "gain": 2}
+    assert nominal.log_likelihood == pytest.approx(likelihood(0.8, 2))
+    assert fit.log_likelihood == pytest.approx(likelihood(*fit.parameters)) and fit.objective < nominal.objective
+    without = of.evaluate(model.replace(priors=[]), data, {})
+    assert nominal.objective - without.objective == pytest.approx((np.log10(0.8) / 2) ** 2)
+    fit.save(tmp_path / "fit.json")
+    assert of.load(tmp_path / "fit.json").residuals.equals(fit.residuals)
+
+
+@pytest.mark.parametrize(
+    ("table", "old", "new", "message"),
+    [
+        ("observables", "A**2", "__import__('os')", "not a formula"),
+        ("observables", "A**2", "A*C", "C is used"),
+        ("measurements", "logged rest", "loged rest", "row 6.*Did you mean 'logged'"),
+        ("measurements", "gain;0 ", "gain ", "row 2.*observableParameter2"),
+        ("measurements", "3.9", "3,9", "row 3.*not a number"),
+        ("parameters", "log10", "log2", "parameterScale"),
+    ],
+)
+def test_mistakes_are_named(table, old, new, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        of.read_petab(write_petab(tmp_path, fed, **TABLES | {table: TABLES[table].replace(old, new)}))
+
+
+def test_format_2_is_refused(tmp_path):
+    with pytest.raises(of.DataError, match="format 2.0.0"):
+        of.read_petab(write_petab(tmp_path, version="2.0.0"))
+
+
+@pytest.mark.parametrize("case", [f"{number:04}" for number in range(1, 21)])
+def test_the_petab_test_suite(case, shared):
+    folder = shared / "petab/suite" / case
+    solution = yaml.safe_load((folder / f"_{case}_solution.yaml").read_text())
+    fit = of.evaluate(*of.read_petab(folder / f"_{case}.yaml"), {})
+    assert fit.chi2 == pytest.approx(solution["chi2"], abs=solution["tol_chi2"])
+    assert fit.log_likelihood == pytest.approx(solution["llh"], abs=solution["tol_llh"])
+    expected = pd.read_csv(folder / solution["simulation_files"][0], sep="\t")["simulation"]
+    found = fit.residuals["predicted"].to_numpy()[np.argsort(fit._problem.measurements.row)]
+    np.testing.assert_allclose(found, expected, atol=solution["tol_simulations"])
+
+
+@pytest.mark.parametrize("name", NOMINAL)
+def test_the_benchmarks_at_their_nominal_values(name, shared):
+    assert of.evaluate(*of.read_petab(problem(name)), {}).log_likelihood == pytest.approx(NOMINAL[name], abs=0.01)

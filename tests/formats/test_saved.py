@@ -1,0 +1,107 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from support import TIMES, a, c, decay, fitted, k, t, table, u, x, y
+
+import odefit as of
+from odefit.formats.declarations import decoded, encoded, symbols_of
+
+VERSION_1 = Path(__file__).with_name("version_1.json")
+
+
+def reloaded(fit, folder):
+    fit.save(folder / "fit.json")
+    return of.load(folder / "fit.json")
+
+
+def test_a_loaded_fit_is_whole(pelts, tmp_path):
+    loaded = reloaded(pelts, tmp_path)
+    assert loaded.model == pelts.model and str(loaded) == str(pelts)
+    for table_of in (
+        *(lambda f: f.residuals, lambda f: f.starts, lambda f: f.history, lambda f: f.data.table),
+        *(lambda f: f.predict([1925]), lambda f: f.spline([1910.5]), of.intervals),
+    ):
+        pd.testing.assert_frame_equal(table_of(loaded), table_of(pelts), check_exact=True)
+    assert len(loaded.plot().axes) == 2
+    assert fitted(loaded.model, loaded.data, guess=loaded, starts=1).objective == pytest.approx(pelts.objective, 1e-5)
+
+
+def test_a_cubic_spline_and_a_failure_are_kept(tmp_path):
+    cubic = fitted(*decay(), solver=of.Ipopt(3, {"max_iter": 99}), spline=of.CubicSpline(8, 20))
+    with pytest.warns(of.FitWarning):
+        failed = of.fit(of.Model({y: y**2 + k}, initial={y: 1}), table(y=1 + TIMES), starts=2)
+    for fit in (cubic, failed):
+        loaded = reloaded(fit, tmp_path)
+        assert str(loaded) == str(fit) and loaded._settings == fit._settings
+
+
+def test_a_version_1_file_stays_loadable():
+    fit = of.load(VERSION_1)
+    assert fit.success and fit.data.experiments == ("p", "q")
+    assert fit.parameters.to_dict() == pytest.approx({"k[p]": 0.5, "k[q]": 0.9, "c": 2}, rel=0.05)
+    curve = fit.predict([3], "q")["signal"].iloc[0]
+    assert curve == pytest.approx(fit["c"] * (3 * np.exp(-3 * fit["k[q]"]) + np.exp(-fit["k[q]"])), rel=1e-7)
+    assert of.intervals(fit)["identifiable"].all()
+    assert fitted(fit.model, fit.data, guess=fit, starts=1).objective == pytest.approx(fit.objective, abs=1e-3)
+
+
+leaves = st.sampled_from([x, y, a, k, t, u, sp.pi, sp.Rational(2, 7)]) | st.floats(0.1, 9).map(sp.Float)
+joins = [
+    *(sp.Add, sp.Mul, lambda p, q: p / (1 + q**2), lambda p, q: sp.sin(p) - q, lambda p, q: k**p * q),
+    *(lambda p, q: sp.Piecewise((p, (t > 1) & (x <= a)), (q, True)), lambda p, q: sp.Max(x, a) * p + sp.Heaviside(t) * q),
+]
+exprs = st.recursive(leaves, lambda e: st.builds(lambda f, p, q: f(p, q), st.sampled_from(joins), e, e), max_leaves=6)
+
+
+@given(exprs, exprs, exprs, st.sampled_from([None, of.noise.StudentT(3, c + y**2), of.noise.LogNormal(base=10)]))
+def test_random_models_round_trip(first, second, third, noise):
+    model = of.Model(
+        {x: first + a * k, y: second},
+        initial=of.SteadyState({x: k}, {u: 0}),
+        observables={"E. coli": third},
+        noise=noise,
+        parameters={a: of.Parameter(1, -3, np.inf, per_experiment=True)},
+        inputs={u: "linear"},
+        events=[of.Event(1.5, {x: third}, experiments=[1, "b"])],
+        constraints=[of.Soft(of.At(2, x <= k), 3), sp.Eq(a, k)],
+        priors=[of.priors.Sparse([a], 2), of.priors.LogNormal(k, 1, 0.5)],
+    )
+    symbols = symbols_of(model)
+    stored = json.loads(json.dumps(encoded(model._declaration(), symbols), allow_nan=False))
+    assert of.Model(**decoded(stored, symbols)) == model
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "cut short"),
+        (lambda text: '{"format": "other"}', "not a saved fit"),
+        (lambda text: "time,y\n0,1\n", "not a saved fit"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"Mul"', '"sympify"'), "not an allowed node"),
+        (lambda text: text.replace('["Mul", -1', '["Mul", "__import__(0)"'), "damaged"),
+        (lambda text: text.replace('["Mul", -1', '["Mul", ["Pow", 9, ["Pow", 9, ["Pow", 9, 9]]]'), "too large"),
+        (lambda text: text.replace('"results"', '"other"'), "'results' is missing"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(spoil, message, tmp_path):
+    (tmp_path / "bad.json").write_text(spoil(VERSION_1.read_text()))
+    with pytest.raises(of.DataError, match=message):
+        of.load(tmp_path / "bad.json")
+
+
+def test_a_failed_write_leaves_the_old_file(pelts, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("No space left")
+
+    (tmp_path / "fit.json").write_text("old")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        pelts.save(tmp_path / "fit.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

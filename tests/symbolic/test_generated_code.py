@@ -1,0 +1,99 @@
+import ctypes
+import shutil
+import subprocess
+
+import casadi as ca
+import numpy as np
+import pytest
+import sympy as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from support import a, b, k, t, u, x, y
+
+import odefit as of
+
+NAMES = ["f", "f_y", "f_p", "m", "m_y", "m_p", "c", "c_y", "c_p"]
+OPERATIONS = [
+    lambda p, q, m: p + q,
+    lambda p, q, m: p * q,
+    lambda p, q, m: p / (2 + q**2),
+    lambda p, q, m: m.sin(p) - q,
+    lambda p, q, m: m.exp(m.tanh(p)) * q,
+    lambda p, q, m: (1 + p**2) ** m.cos(q),
+    lambda p, q, m: m.log(1 + p**2) + m.sqrt(1 + q**2),
+]
+trees = st.recursive(st.integers(0, 4), lambda t: st.tuples(st.sampled_from(OPERATIONS), t, t), max_leaves=8)
+
+
+def built(tree, leaves, module):
+    if isinstance(tree, int):
+        return leaves[tree]
+    return tree[0](built(tree[1], leaves, module), built(tree[2], leaves, module), module)
+
+
+@given(trees, trees, st.integers(0, 100))
+def test_jacobians_equal_casadis_own(first, second, seed):
+    odes = {x: built(first, [x, y, a, b, t], sp) + a * b, y: built(second, [x, y, a, b, t], sp)}
+    code, w = of.generate(of.Model(odes)), ca.SX.sym("w", 5)
+    f = ca.vertcat(built(first, ca.vertsplit(w), ca) + w[2] * w[3], built(second, ca.vertsplit(w), ca))
+    point = np.random.default_rng(seed).normal(size=5)
+    value, slopes = (v.full() for v in ca.Function("f", [w], [f, ca.jacobian(f, w)])(point))
+    arguments = point[4], point[:2], point[2:4]
+    np.testing.assert_allclose(code.f(*arguments), value[:, 0], atol=1e-12)
+    np.testing.assert_allclose(np.hstack([code.f_y(*arguments), code.f_p(*arguments)]), slopes[:, :4], atol=1e-10)
+
+
+def test_lotka_volterra_has_the_published_jacobians():
+    rng = np.random.default_rng(0)
+    states, growth, matrix = rng.random(4), rng.normal(size=4), rng.normal(size=(4, 4))
+    code, p = of.generate(of.models.lotka_volterra(4)), np.r_[growth, matrix.ravel(order="F")]
+    np.testing.assert_allclose(code.f(0, states, p), states * (growth + matrix @ states))
+    f_y = np.diag(growth) + np.diag(states) @ matrix + np.diag(matrix @ states)
+    np.testing.assert_allclose(code.f_y(0, states, p), f_y)
+    np.testing.assert_allclose(code.f_p(0, states, p), np.c_[np.diag(states), np.kron(states, np.diag(states))])
+    assert code.casadi["f_p"].nnz_out(0) == len(code.symbolic["f_p"].todok()) == 20
+
+
+def test_a_hill_term_has_derivatives_at_zero():
+    code = of.generate(of.Model({y: y**a / (k**a + y**a)}))
+    np.testing.assert_allclose(np.c_[code.f_y(0, [0], [2.5, 1]), code.f_p(0, [0], [2.5, 1])], 0, atol=1e-20)
+
+
+@pytest.fixture(scope="module")
+def code():
+    odd = sp.Symbol('E. "coli" */\n')
+    odes = {x: sp.Max(x, a) * sp.Abs(y) + u / 3, y: sp.Piecewise((x**k, t < 1), (-odd * sp.exp(x * y), True))}
+    constraints = [sp.Eq(a * k, 1), x * y <= odd]
+    return of.generate(of.Model(odes, observables={"share": x / (x + y)}, inputs=[u], constraints=constraints))
+
+
+POINTS = [(time, np.array([0.8, -0.3]), np.array([0.1, 0.4, 1.7]), np.array([2.0])) for time in (0.5, 1.5)]
+
+
+def test_constraints_are_in_standard_form(code):
+    assert code.constraint_kinds == ("equality", "inequality")
+    np.testing.assert_allclose(code.c(*POINTS[0]), [0.4 * 1.7 - 1, -0.24 - 0.1])
+    np.testing.assert_allclose(code.c_p(*POINTS[0]), [[0, 1.7, 0.4], [-1, 0, 0]])
+    np.testing.assert_allclose(code.m_y(*POINTS[0]), [[-0.3 / 0.25, -0.8 / 0.25]])
+
+
+def test_the_python_source_stands_alone(code):
+    module = {}
+    exec(code.source("python"), module)
+    for name in NAMES:
+        for point in POINTS:
+            np.testing.assert_allclose(module[name](*point), getattr(code, name)(*point), rtol=1e-14)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="There is no C compiler.")
+def test_the_c_source_compiles_and_agrees(code, tmp_path):
+    (tmp_path / "model.c").write_text(code.source("c"))
+    flags = "-std=c99 -Wall -Werror -shared -fPIC model.c -o model.so -lm"
+    subprocess.run(["cc", *flags.split()], cwd=tmp_path, check=True)
+    library = ctypes.CDLL(str(tmp_path / "model.so"))
+    for name in NAMES:
+        for time, *arrays in POINTS:
+            expected = getattr(code, name)(time, *arrays)
+            out = np.full_like(expected, np.nan)
+            getattr(library, name)(ctypes.c_double(time), *(ctypes.c_void_p(v.ctypes.data) for v in [*arrays, out]))
+            np.testing.assert_allclose(out, expected, rtol=1e-14)

@@ -1,0 +1,104 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from sbml_builder import write_petab
+from support import TIMES, decay
+
+import odefit as of
+from odefit.cli.commands import main
+
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
+MODEL = "import sympy as sp\nimport odefit as of\nprint('noise')\ny, k = sp.symbols('y k')\nmodel = of.Model({y: %s})\n"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    Path("model.py").write_text(MODEL % "-k*y")
+    decay()[1].to_csv("data.csv", index=False)
+    return lambda words: CliRunner().invoke(main, words.split(), catch_exceptions=False)
+
+
+def test_help_and_version_do_not_import_the_numerical_stack():
+    for flag, word in (("--help", "Examples"), ("--version", of.__version__)):
+        done = subprocess.run([sys.executable, "-X", "importtime", "-m", "odefit", flag], capture_output=True, text=True)
+        assert word in done.stdout
+        assert not any(name in done.stderr for name in ("numpy", "sympy", "casadi", "pandas"))
+
+
+def test_an_example_prints_estimates_and_writes_a_plot_beside_earlier_ones(run):
+    assert "three-mice" in run("example").stdout
+    Path("hare-lynx.png").write_text("mine")
+    done = run("example hare-lynx")
+    assert done.exit_code == 0 and "0.54" in done.stdout
+    assert Path("hare-lynx.png").read_text() == "mine" and Path("hare-lynx-2.png").read_bytes()[1:4] == b"PNG"
+
+
+def test_json_is_one_object(run):
+    found = json.loads(run("fit model.py data.csv --json --progress").stdout)
+    assert found["success"] and found["parameters"] == pytest.approx({"k": 0.7}, abs=0.03)
+
+
+def test_out_writes_everything_once_and_keeps_names_as_text(run):
+    pd.DataFrame({"day": TIMES, "=1+1": 1 / (1 + 9 * np.exp(-TIMES))}).to_csv("taxa.csv", index=False)
+    assert run("fit lotka-volterra taxa.csv --out results").exit_code == 0
+    assert of.load("results/fit.json").parameters.tolist() == pytest.approx([1, -1], rel=1e-4)
+    assert {"report.html", "fit.png", "parameters.csv"} <= {path.name for path in Path("results").iterdir()}
+    assert set(pd.read_csv("results/residuals.csv")["observable"]) == {"'=1+1"}
+    again = run("fit lotka-volterra taxa.csv --out results")
+    assert again.exit_code == 2 and "--force" in again.stderr
+    assert run("report results/fit.json").exit_code == 0 and "Success" in Path("results/fit.html").read_text()
+    assert float(run("simulate results/fit.json --times 0,50").stdout.split(",")[-1]) == pytest.approx(1, rel=1e-4)
+
+
+def test_simulate_and_code(run):
+    assert run("simulate model.py --times 0:1:2 --set k=1 --set y=1 --out made.csv").exit_code == 0
+    assert pd.read_csv("made.csv")["y"].tolist() == pytest.approx([1, np.exp(-1)])
+    assert "void f_p(" in run("code model.py --language c").stdout
+
+
+def test_petab_and_sbml(run, tmp_path):
+    write_petab(
+        tmp_path,
+        parameters="parameterId parameterScale lowerBound upperBound nominalValue estimate\nk log10 0.01 10 1 1",
+        conditions="conditionId\nc",
+        observables="observableId observableFormula noiseFormula\no A 1",
+        measurements="observableId simulationConditionId time measurement\no c 1 1.5\no c 2 0.75",
+    )
+    Path("a.csv").write_text("t,A\n1,1.5\n2,0.75\n")
+    for words in ("problem.yaml", "model.xml a.csv"):
+        assert json.loads(run(f"fit {words} --json").stdout)["parameters"] == pytest.approx({"k": np.log(2)}, 1e-5)
+
+
+def test_no_trustworthy_fit_is_status_1(run):
+    Path("model.py").write_text(MODEL % "sp.log(-1 - k**2 - y**2)")
+    done = run("fit model.py data.csv --starts 1 --json")
+    assert done.exit_code == 1 and json.loads(done.stdout)["success"] is False
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("fit model.py absent.csv", "absent.csv"),
+        ("fit model.py", "Give a table"),
+        ("fit lotka-voltera data.csv", "Did you mean 'lotka-volterra'"),
+        ("fit broken.py data.csv", "line 5: NameError"),
+        ("fit model.py two.csv", "time= is --time"),
+        ("fit model.py data.csv --fix k", "NAME=NUMBER"),
+        ("fit model.py data.csv --out data.csv", "not a folder"),
+        ("simulate model.py --times 0:1:3", "initial value for y"),
+        ("report data.csv", "not a saved fit"),
+    ],
+)
+def test_a_mistake_is_status_2_with_a_message(run, words, message):
+    Path("broken.py").write_text(MODEL % "q")
+    Path("two.csv").write_text("day,hour,y\n0,0,1\n1,24,2\n")
+    done = run(words)
+    assert (done.exit_code, done.stdout) == (2, "") and message in done.stderr
