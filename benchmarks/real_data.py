@@ -53,7 +53,6 @@ def nine_mice():
     model = model.replace(
         odes={y: rate + effect * drug * y for (y, rate), effect in zip(model.odes.items(), effects, strict=True)},
         inputs=[drug, inoculum],
-        initial={invader: 0},
         start=0,
         events=[of.Event(2, {invader: inoculum}, experiments=table.loc[dosed, "mouse"].tolist())],
         noise=of.noise.LogNormal(1),

@@ -133,11 +133,7 @@ def constant_biomass(model: of.Model, total: float, weight: float = 100.0, *, ha
         return _constrained(model, [of.Soft(biomass, weight)])
     pairs = combinations_with_replacement(range(len(b)), 2)
     balances = [sp.Eq(a[i, j] + a[j, i], -(b[i] + b[j]) / total) for i, j in pairs]
-    last = model.states[-1]
-    if isinstance(model.initial, Mapping) and last not in model.initial:
-        return _constrained(model, balances).replace(
-            initial={**model.initial, last: total - sp.Add(*model.states[:-1])}, start=model.start
-        )
+    # The sum is held along the path too, since the balances may keep it only unstably.
     return _constrained(model, [*balances, biomass])
 
 

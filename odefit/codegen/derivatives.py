@@ -13,49 +13,49 @@ Gradient = dict[sp.Symbol, sp.Expr]
 Entries = dict[tuple[int, int], sp.Expr]
 
 
-def jacobian(exprs: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> Entries:
-    """The non-zero derivatives by (row, column), row after row."""
+def jacobian(exprs: Sequence[sp.Expr], symbols: Sequence[sp.Symbol], tidy: bool = True) -> Entries:
+    """The non-zero derivatives by (row, column), row after row. Only people need them `tidy`, which is slow."""
     column = {symbol: j for j, symbol in enumerate(symbols)}
     known: dict[sp.Expr, Gradient] = {symbol: {symbol: sp.S.One} for symbol in symbols}
     entries = {}
     for i, expr in enumerate(exprs):
-        gradient = _gradient(expr, known)
+        gradient = _gradient(expr, known, tidy)
         for symbol in sorted(gradient, key=column.__getitem__):
             if gradient[symbol] is not sp.S.Zero:
                 entries[i, column[symbol]] = gradient[symbol]
     return entries
 
 
-def _gradient(expr: sp.Expr, known: dict[sp.Expr, Gradient]) -> Gradient:
+def _gradient(expr: sp.Expr, known: dict[sp.Expr, Gradient], tidy: bool) -> Gradient:
     if expr in known:
         return known[expr]
     gradient: Gradient = {}
     if isinstance(expr, sp.Piecewise):
-        branches = [(_gradient(value, known), condition) for value, condition in expr.args]
+        branches = [(_gradient(value, known, tidy), condition) for value, condition in expr.args]
         for symbol in {symbol for branch, _ in branches for symbol in branch}:
             gradient[symbol] = sp.Piecewise(*((g.get(symbol, 0), c) for g, c in branches), evaluate=False)
     elif not isinstance(expr, sp.Heaviside | sp.sign | sp.floor | sp.ceiling):
         terms: dict[sp.Symbol, list[sp.Expr]] = {}
         for k, argument in enumerate(expr.args):
-            if inner := _gradient(argument, known):
-                outer = _partial(expr, k)
+            if inner := _gradient(argument, known, tidy):
+                outer = _partial(expr, k, tidy)
                 for symbol, slope in inner.items():
-                    product = slope if outer is sp.S.One else outer if slope is sp.S.One else outer * slope
+                    product = slope if outer is sp.S.One else outer if slope is sp.S.One else sp.Mul(outer, slope, evaluate=tidy)
                     terms.setdefault(symbol, []).append(product)
         gradient = {
-            symbol: parts[0] if len(parts) == 1 else sp.Add(*parts) for symbol, parts in terms.items()
+            symbol: parts[0] if len(parts) == 1 else sp.Add(*parts, evaluate=tidy) for symbol, parts in terms.items()
         }
     known[expr] = gradient
     return gradient
 
 
-def _partial(expr: sp.Expr, k: int) -> sp.Expr:
+def _partial(expr: sp.Expr, k: int, tidy: bool) -> sp.Expr:
     """The derivative of a node by its k-th argument."""
     args = expr.args
     if expr.is_Add:
         return sp.S.One
     if expr.is_Mul:
-        return args[1 - k] if len(args) == 2 else sp.Mul(*args[:k], *args[k + 1 :])
+        return args[1 - k] if len(args) == 2 else sp.Mul(*args[:k], *args[k + 1 :], evaluate=tidy)
     if expr.is_Pow:
         return (
             args[1] * args[0] ** (args[1] - 1)

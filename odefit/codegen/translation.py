@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -16,19 +16,20 @@ from odefit.symbolic.expressions import walk
 NEAR_ZERO = 1e-30
 
 
-def _folded(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    return lambda *args: reduce(function, args)
+def _folded(operation: int) -> Callable[..., Any]:
+    # Naming the operation spares CasADi's slow search among overloads.
+    return lambda *args: reduce(partial(ca.SX.binary, operation), args)
 
 
 _SAME_NAME = "exp log sin cos tan asin acos atan atan2 erf sinh cosh tanh asinh acosh atanh sign floor"
 _OPERATIONS: dict[Any, Callable[..., Any]] = {
     **{getattr(sp, name): getattr(ca, name) for name in _SAME_NAME.split()},
-    sp.Add: _folded(ca.plus),
-    sp.Mul: _folded(ca.times),
-    sp.Max: _folded(ca.fmax),
-    sp.Min: _folded(ca.fmin),
-    sp.And: _folded(ca.logic_and),
-    sp.Or: _folded(ca.logic_or),
+    sp.Add: _folded(ca.OP_ADD),
+    sp.Mul: _folded(ca.OP_MUL),
+    sp.Max: _folded(ca.OP_FMAX),
+    sp.Min: _folded(ca.OP_FMIN),
+    sp.And: _folded(ca.OP_AND),
+    sp.Or: _folded(ca.OP_OR),
     sp.Not: ca.logic_not,
     sp.ITE: ca.if_else,
     sp.Abs: ca.fabs,
@@ -63,7 +64,7 @@ class Translator:
 
     def column(self, exprs: Sequence[sp.Basic]) -> ca.SX:
         """Translate expressions into a dense column."""
-        return ca.densify(ca.vertcat(ca.SX(0, 1), *map(self, exprs)))
+        return ca.densify(ca.vcat([ca.SX(0, 1), *map(self, exprs)]))
 
     def _node(self, expr: sp.Basic) -> ca.SX:
         if not expr.args:
@@ -111,7 +112,7 @@ def translate(
         for base in bases:
             if not base.is_Symbol and not base.is_number:
                 translator.known[base] = translator(base) + NEAR_ZERO * ca.eq(translator(base), 0)
-    entries = jacobian(exprs, variables)
+    entries = jacobian(exprs, variables, tidy=False)
     rows, columns = [i for i, _ in entries], [j for _, j in entries]
     transposed = ca.Sparsity.triplet(len(variables), len(exprs), columns, rows)
     return column, ca.SX(transposed, translator.column(list(entries.values()))).T

@@ -75,6 +75,11 @@ class Mesh:
         """Each interval's first coefficient."""
         return np.arange(len(self)) * self.degree + self.piece
 
+    @property
+    def openings(self) -> Array:
+        """The first coefficient of each interval, and the last of each piece."""
+        return np.union1d(self._first, self.head + self._per_piece - 1)
+
     def _basis(self, interval: Array) -> Array:
         return radau(self.degree)[2]
 

@@ -70,6 +70,7 @@ class Collocation(Program):
             Coordinates(magnitudes, problem.unknowns.log),
             sizes,
         )
+        self.windows = n * self.mesh.openings
         self.defects, self.links = self.rows.of(Role.DEFECT), self.rows.of(Role.LINK)
         self._stride, self._origin = np.where(log, 1.0, sizes), np.where(log, np.log(sizes), 0.0)
         self.linear_map, self.offset, self.exponential = self._map()

@@ -8,7 +8,7 @@ from odefit.arrays import Array
 from odefit.problem.noise_levels import likeliest_factors
 from odefit.problem.program import Program
 from odefit.problem.rows import Role
-from odefit.solvers.least_squares import Minimum, minimise
+from odefit.solvers.least_squares import Kept, Minimum, minimise
 
 # Penalty levels, which have no units: that at which multipliers take over, the cap, and the ratio of stages.
 WORKING_LEVEL, HIGHEST_LEVEL, STRIDE = 100.0, 1e7, 30.0
@@ -68,9 +68,9 @@ class Descent:
         if self.effort > self.allowance and len(self.history) > LEAST_ITERATIONS:
             raise Exhausted
 
-    def minimise(self, program: Program, x: Array, tolerance: float, iterations: int) -> Minimum:
+    def minimise(self, program: Program, x: Array, tolerance: float, iterations: int, kept: Kept | None = None) -> Minimum:
         """Minimise at the present weights."""
-        found = minimise(program, x, min(max(self.damping, 1e-12), 1e-2), tolerance, iterations, self._record)
+        found = minimise(program, x, min(max(self.damping, 1e-12), 1e-2), tolerance, iterations, self._record, kept)
         self.damping, self.latest = found.damping, (program, found.x)
         return found
 
@@ -90,9 +90,10 @@ class Descent:
         constraints, path = hard & (role >= Role.EQUALITY), hard & (role < Role.EQUALITY)
         per_state = len(program.sizes) * len(program.problem.design.labels)
         before, free_noise = np.inf, free_noise and noise_matters(program)
+        kept = None
         for _ in range(80):
             first = before == np.inf and hard.any()
-            found = self.minimise(program, x, max(self.tolerance, 1e-6 * first), 150)
+            found = self.minimise(program, x, max(self.tolerance, 1e-6 * first), 150, kept)
             x, broken = found.x, program.violations(found.r)
             excess = max(
                 broken[path].sum() / per_state / drift,
@@ -121,7 +122,7 @@ class Descent:
                 reweigh(x, min(program.level * (10 if slow else 1), HIGHEST_LEVEL))
             else:
                 program.information = weighed
-            before = excess
+            before, kept = excess, None if changed else found.kept
         worst = (
             np.maximum(np.where(role == Role.INEQUALITY, found.r, np.abs(found.r)) / program.unit, 0)
             * constraints

@@ -96,7 +96,9 @@ class _Equations:
                 if node.is_Relational:
                     self._alike([*sp.Add.make_args(node.lhs), *sp.Add.make_args(node.rhs)])
             return self._alike([value for value, _ in expr.args])
-        if expr.is_Add or isinstance(expr, sp.Max | sp.Min | sp.Abs | sp.Mod | sp.floor | sp.ceiling):
+        if isinstance(expr, sp.Max):  # a number here is a floor, which may lie far below the rest
+            return self._alike([term for term in expr.args if not term.is_number])
+        if expr.is_Add or isinstance(expr, sp.Min | sp.Abs | sp.Mod | sp.floor | sp.ceiling):
             return self._alike(list(expr.args))
         for argument in expr.args[:1]:
             if isinstance(expr, sp.Heaviside | sp.sign | sp.atan2):
@@ -196,6 +198,6 @@ def magnitudes(problem: Problem, guess: Array) -> Magnitudes:
 
 def _within_bounds(size: Array, lower: Array, upper: Array) -> Array:
     most = np.maximum(np.abs(lower), np.abs(upper))
-    least = np.where(lower * np.sign(upper) > 0, np.minimum(np.abs(lower), np.abs(upper)), 0.0)
+    least = np.where(np.sign(lower) * np.sign(upper) > 0, np.minimum(np.abs(lower), np.abs(upper)), 0.0)
     margin = np.minimum(2.0, (most / np.maximum(least, 1e-300 * np.minimum(most, 1.0))) ** 0.3)
     return np.asarray(np.clip(size, least * margin, most / margin))

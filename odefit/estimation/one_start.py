@@ -30,7 +30,7 @@ from odefit.solvers.shooting import ShootingProgram, segment_starts
 FIRST_NOISE = 0.3
 # Until the penalty is at its working level, the mesh need only be good to this.
 ROUGH_TOLERANCE = 1e-2
-FINEST_TOLERANCE = 1e-11
+FINEST_TOLERANCE, SETTLED = 1e-11, 0.03
 
 
 class Interrupted(KeyboardInterrupt):
@@ -182,8 +182,13 @@ class Run:
                 x,
                 *((stage,) if self.penalty is None else (WORKING_LEVEL, self.penalty * stage / last)),
             )
-            x = self.descent.minimise(program, x, LOOSE, 40).x
+            found = self.descent.minimise(program, x, LOOSE, 40)
+            x, cost = found.x, program.terms(found.r)[0]
             self.theta, spline = program.theta(x), program.spline(x)
+            # Once the equations cost next to nothing, a higher penalty changes little more.
+            if self.penalty is None and not found.trouble and cost[program.hard].sum() < SETTLED * cost[program.data].sum():
+                if stage > level:
+                    break
             if 0.01 <= stage < last / 40 and (
                 finer := self._finer(spline, max(ROUGH_TOLERANCE, self.tolerance), 1.0)
             ):

@@ -73,7 +73,7 @@ def read_petab(path: str | os.PathLike[str]) -> tuple[Model, Data]:
     columns, resting, resets = _conditions(tables, network, experiments)
     rates, initial, events, meaning = network.equations(time)
     if resting:
-        events = [Event(0, resets)] * bool(resets) + events
+        events = [Event(0, resets), *events] if resets else events
         if not all(before for before, _ in experiments):
             # An experiment with no pre-equilibration stands still while the others settle.
             rates = {y: sp.Symbol("_running") * rate for y, rate in rates.items()}

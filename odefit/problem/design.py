@@ -229,7 +229,7 @@ class Design:
                     )
         if not column:
             return named, value
-        return np.where(named < 0, -1, self.unknowns.index[experiment[:, None], named]), value
+        return np.where(named < 0, -1, self.unknowns.index[experiment[:, None], named]), np.where(named < 0, value, 0)
 
     def _input(self, symbol: sp.Symbol, experiment: Array, time: Array) -> tuple[Array, Array]:
         named, value = np.empty(len(time), dtype=int), np.empty(len(time))

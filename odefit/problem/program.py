@@ -31,6 +31,8 @@ class Program(ABC):
     ----------
     banded
         The number of the path's unknowns.
+    windows
+        The unknowns at which the rows of one stretch of the path begin.
     hard
         The rows that must vanish.
     unit
@@ -55,6 +57,7 @@ class Program(ABC):
         unknowns = problem.unknowns
         self.problem, self.rows, self.sizes = problem, rows, sizes
         self.banded = len(path.size)
+        self.windows = np.arange(0, self.banded, len(sizes))
         self.parameters = parameters
         self.log = np.concatenate([path.log, parameters.log])
         self.coordinates = Coordinates(np.concatenate([path.size, parameters.size]), self.log)

@@ -8,6 +8,7 @@ first bent back toward the valley, by further solves with the same factors.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,14 @@ Trial = tuple[Array, Array, float]
 
 
 @dataclass(frozen=True)
+class Kept:
+    """A factorisation that may serve again, and where it was made."""
+
+    factors: Factors
+    x: Array
+
+
+@dataclass(frozen=True)
 class Minimum:
     """Where the iterations ended: x, its rows, the damping, and why they stopped short ("" if converged)."""
 
@@ -29,6 +38,7 @@ class Minimum:
     r: Array
     damping: float
     trouble: str = ""
+    kept: Kept | None = None
 
 
 class _Linearisation:
@@ -46,7 +56,6 @@ class _Linearisation:
         # For squares this is the cost itself; unlike the cost, it is never negative.
         self.misfit = float(np.sum(self.slope[curved] ** 2 / self.bend[curved]) / 2)
         self.extra = program.bending(x)
-        self.equations = NormalEquations(self.jacobian, self.bend, program.banded, self.extra)
         self.gradient = self._transposed @ self.slope
         banded, theta = program.banded, x[program.banded :]
         reach = np.where(program.log[banded:], LOG_REACH, np.inf) * 1.0
@@ -55,6 +64,24 @@ class _Linearisation:
         self.upper = np.maximum(np.minimum(program.upper - theta, reach), 0.0)
         self.metric = program.information / np.where(program.log, 1.0, np.maximum(np.abs(x), 1.0)) ** 2
         self.metric[:banded] /= banded
+
+    def _equations(self, bend: Array) -> NormalEquations:
+        return NormalEquations(self.jacobian, bend, self.program.banded, self.program.windows, self.extra)
+
+    @cached_property
+    def equations(self) -> NormalEquations:
+        """The normal equations at this point."""
+        return self._equations(self.bend)
+
+    def reused(self, kept: "Kept", reach: float) -> tuple[Array, Factors, float] | None:
+        """As `step`, by factors from nearby, if they still foresee what the step is worth."""
+        moved = np.abs(self.x - kept.x) / np.where(self.program.log, 1.0, np.maximum(np.abs(self.x), 1.0))
+        if moved.max() > reach or not np.array_equal(self.bend, kept.factors.equations.curvature):
+            return None
+        step = kept.factors.step(self.gradient, self.lower, self.upper)
+        change = self.jacobian @ step
+        promised, foreseen = self._promise(step, change), -float(self.gradient @ step) / 2
+        return (step, kept.factors, promised) if abs(promised - foreseen) <= 0.1 * foreseen else None
 
     def step(self, damping: float) -> tuple[Array, Factors, float]:
         """A step, its factors, and the fall in cost that it promises."""
@@ -73,20 +100,18 @@ class _Linearisation:
             slope, bend = self.slope.copy(), self.bend.copy()
             bend[hinged] = 2 * program.weight[hinged] * broken
             slope[hinged] = bend[hinged] * z
-            equations, gradient = (
-                NormalEquations(self.jacobian, bend, program.banded, self.extra),
-                self._transposed @ slope,
-            )
+            equations, gradient = self._equations(bend), self._transposed @ slope
+        return step, factors, self._promise(step, change)
+
+    def _promise(self, step: Array, change: Array) -> float:
+        program, hinged = self.program, self.program.hinged
+        z = (self.r + program.shift)[hinged]
         rise = self.slope * change + self.bend * change**2 / 2
         rise[hinged] = program.weight[hinged] * (
             np.maximum(z + change[hinged], 0) ** 2 - np.maximum(z, 0) ** 2
         )
         theta = step[program.banded :]
-        return (
-            step,
-            factors,
-            -float(rise.sum() + (0 if self.extra is None else theta @ self.extra @ theta / 2)),
-        )
+        return -float(rise.sum() + (0 if self.extra is None else theta @ self.extra @ theta / 2))
 
     def attempt(self, step: Array) -> Trial:
         """The point after a step, its rows, and the fall in cost."""
@@ -107,8 +132,10 @@ class _Linearisation:
     def revived(self, factors: Factors, enough: float) -> Trial | None:
         """Bring back a parameter that has sunk, or risen, to where its logarithm has no effect any more."""
         program = self.program
-        forward, gradient = factors.reduce(self.gradient)
-        bend = np.maximum(np.diag(factors.undamped), 1e-12 * np.diag(self.equations.corner)) + 1e-300
+        if not program.log[program.banded :].any():
+            return None
+        gradient = factors.reduce(self.gradient)[1]
+        bend = np.maximum(np.diag(factors.undamped), 1e-12 * np.diag(factors.equations.corner)) + 1e-300
         wanted = -gradient / bend
         room = np.where(wanted > 0, self.upper, -self.lower) > 0
         gain = np.where(
@@ -116,7 +143,7 @@ class _Linearisation:
         )
         for k in np.argsort(-gain)[:3]:
             for share in (1.0, 0.1, 0.01) if gain[k] > 10 * enough else ():
-                step = factors.expand(0 * forward, share * wanted * (np.arange(len(gain)) == k))
+                step = factors.following(share * wanted * (np.arange(len(gain)) == k))
                 step[program.banded + k] = np.sign(wanted[k]) * np.log1p(share * abs(wanted[k]))
                 if (trial := self.attempt(step))[2] > enough:
                     return trial
@@ -130,19 +157,25 @@ def minimise(
     tolerance: float,
     iterations: int,
     record: Callable[[Program, Array, Array], None],
+    kept: Kept | None = None,
 ) -> Minimum:
     """Iterate until the cost can fall by no more than `tolerance` of itself.
 
     `record` is told the program, x and the rows after each step. Raises FloatingPointError if the first
     point cannot be evaluated.
     """
-    here = _Linearisation(program, x)
+    here, before = _Linearisation(program, x), np.inf
     for _ in range(iterations):
         enough = tolerance * here.misfit + program.resolution(here.misfit)
         trial, growth, refused, blocked = None, 2.0, False, False
         while trial is None:
             try:
-                step, factors, promised = here.step(damping)
+                # Old factors serve for as long as they converge quickly.
+                again = None if kept is None else here.reused(kept, tolerance**0.25)
+                if again is None or again[2] > 0.1 * before:
+                    again, kept = None, None
+                step, factors, promised = again or here.step(damping)
+                made, kept = kept or Kept(factors, here.x), None
             except np.linalg.LinAlgError:
                 promised = -np.inf
             if -enough <= promised <= enough:
@@ -163,7 +196,7 @@ def minimise(
                     and (blocked or damping * enough > 1e-4 * here.misfit)
                     and here.misfit > 1e3 * enough
                 )
-                return Minimum(*last[:2], damping, "no step lowers the objective" if stuck else "")
+                return Minimum(*last[:2], damping, "no step lowers the objective" if stuck else "", made)
             if promised > 0:
                 trial = here.attempt(step)
                 blocked = not np.isfinite(trial[2])
@@ -178,6 +211,7 @@ def minimise(
                 damping = max(
                     damping * max(0.1, 1 - (2 * min(trial[2] / promised, 1) - 1) ** 3), LEAST_DAMPING
                 )
+                kept, before = made if 0.75 < trial[2] / promised < 1.3 else None, promised
                 break
             trial, refused, growth = None, True, 2 * growth
             damping = max(damping * growth, _felt(here, step, promised) if promised > 0 else 0.0)

@@ -4,7 +4,7 @@ import pytest
 from support import TIMES, a, decay, fitted, k, line, noise, table, y
 
 import odefit as of
-from odefit.analysis.folds import make_folds, training
+from odefit.analysis.folds import Fold, make_folds, training
 from odefit.estimation.fitting import bound
 from odefit.models import study
 
@@ -24,7 +24,7 @@ def test_leave_one_out_equals_the_ridge_formula():
 def test_a_held_out_value_reaches_nothing_in_its_training_fit():
     model, data = decay()
     problems = [bound(model, each) for each in (data, data.assign(y=data.y.mask(data.index == 15, 1e6)))]
-    clean, spoilt = (training(p, model, make_folds(p, "loo", 0)[15]) for p in problems)
+    clean, spoilt = (training(p, model, Fold(np.array([15]))) for p in problems)
     pd.testing.assert_frame_equal(clean.data.table, spoilt.data.table)
     np.testing.assert_array_equal(clean.measurements.base, spoilt.measurements.base)
 

@@ -50,11 +50,11 @@ def test_the_cubic_spline_cannot_have_hard_equations():
 def test_the_radau_spline_converges_at_its_theoretical_order(degree):
     model, errors = of.Model({y: y * (1 - y)}, initial={y: 0.1}), []
     for intervals in (16, 32):
-        nlp = of.transcribe(model, table([0, 4], y=[0.1, 0.9]), of.RadauSpline(degree, intervals=intervals))
+        nlp = of.transcribe(model, table([0, 2], y=[0.1, 0.9]), of.RadauSpline(degree, intervals=intervals))
         x = nlp.x0
         for _ in range(12):
             x = x - np.linalg.lstsq(nlp.jacobian(x, 1)[2:].toarray(), nlp.residuals(x, 1)[2:])[0]
-        errors.append(abs(nlp.unpack(x).states["y"].iloc[-1] - 1 / (1 + 9 * np.exp(-4))))
+        errors.append(abs(nlp.unpack(x).states["y"].iloc[-1] - 1 / (1 + 9 * np.exp(-2))))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * degree - 1, abs=0.25)
 
 
@@ -99,16 +99,16 @@ def test_a_solver_of_ones_own_is_used_and_checked():
         assert not of.fit(*decay(), solver=Wrong(), starts=1).success
 
 
-@pytest.mark.parametrize(("banded", "width", "count"), [(30, 4, 3), (900, 40, 90), (500, 1, 0)])
+@pytest.mark.parametrize(("banded", "width", "count"), [(30, 4, 3), (900, 40, 90), (1200, 9, 320), (500, 1, 0)])
 def test_the_structured_step_equals_the_dense_one(banded, width, count):
     from scipy import sparse
 
     rng = np.random.default_rng(0)
-    first = rng.integers(0, banded - width + 1, 2 * banded)
+    first = rng.integers(0, banded // 2 - width + 1, 2 * banded) + banded // 2 * rng.integers(0, 2, 2 * banded)
     dense = np.c_[np.zeros((2 * banded, banded)), rng.normal(size=(2 * banded, count))]
     dense[:, banded:] *= rng.random((2 * banded, count)) < 0.3
     np.put_along_axis(dense, first[:, None] + np.arange(width), rng.normal(size=(2 * banded, width)), axis=1)
     bend, damping, gradient = rng.random(2 * banded), np.full(banded + count, 0.1), rng.normal(size=banded + count)
-    factors = NormalEquations(sparse.csr_array(dense), bend, banded).factorise(damping)
+    factors = NormalEquations(sparse.csr_array(dense), bend, banded, np.arange(0, banded, 5)).factorise(damping)
     step = factors.step(gradient, np.full(count, -np.inf), np.full(count, np.inf))
     np.testing.assert_allclose((dense.T * bend @ dense + np.diag(damping)) @ step, -gradient, atol=1e-8)

@@ -26,15 +26,21 @@ def test_the_parameters_are_b_and_then_a_by_columns():
         (models.sparse(MODEL, pattern=MATRIX), lambda b, a: a[0, 2] == a[2, 0] == 0),
         (models.sparse(MODEL, 30.0), lambda b, a: abs(a[0, 2]) < 1e-2),
         (models.self_limited(MODEL, 0.99), lambda b, a: -b[0] / a[0, 0] <= 0.99 + 1e-6),
-        (models.regularised(MODEL, DATA, 20), lambda b, a: np.abs(a).sum() < np.abs(MATRIX).sum()),
     ],
-    ids=["known", "symmetric", "pattern", "one-norm", "capacity", "ridge"],
+    ids=["known", "symmetric", "pattern", "one-norm", "capacity"],
 )
 def test_prior_knowledge_holds(model, holds, solver):
     fit = fitted(model, DATA, solver=solver)
     growth, matrix = models.growth_rates(fit).to_numpy(), models.interactions(fit).to_numpy()
     assert holds(growth, matrix)
     np.testing.assert_allclose(matrix, MATRIX, atol=0.12)
+
+
+def test_the_ridge_has_no_units():
+    other = DATA.assign(time=24 * DATA.time, y2=1e6 * DATA.y2)
+    fits = [fitted(models.regularised(MODEL, data, 100), data) for data in (DATA, other)]
+    np.testing.assert_allclose(models.interactions(fits[1]) * 24 * [1, 1e6, 1], models.interactions(fits[0]), atol=1e-4)
+    assert np.sum(fits[0].parameters ** 2) < np.sum(fitted(MODEL, DATA).parameters ** 2)
 
 
 def test_antisymmetry(solver):
