@@ -216,7 +216,8 @@ def regularised(model: of.Model, data: Any, weight: float = 1.0) -> of.Model:
     """Draw all rates toward zero, by a ridge that has no units. Most communities need one.
 
     Its terms are what each growth rate, and each interaction at the acting species' mean abundance, does to
-    a logarithm over the median time between samples.
+    a logarithm over the median time between samples. A fit could evade that by huge bursts between the
+    samples, so a `Soft` constraint also charges for rising far above a species' greatest measured value.
 
     Parameters
     ----------
@@ -233,11 +234,12 @@ def regularised(model: of.Model, data: Any, weight: float = 1.0) -> of.Model:
     """
     table = of.read_data(data).table
     steps = table.drop_duplicates(["experiment", "time"]).groupby("experiment")["time"].diff()
-    means = table.groupby("observable")["value"].mean()
+    means, peaks = (table.groupby("observable")["value"].agg(name) for name in ("mean", "max"))
     if missing := [y.name for y in model.states if y.name not in means]:
         raise of.DataError(f"The table has no column {missing[0]!r}, whose mean abundance the ridge needs.")
     scaled = interactions(model) * sp.diag(*(float(means[y.name]) for y in model.states))
     step = float(steps.median()) if steps.notna().any() else 1.0
-    return model.replace(
-        priors=[*model.priors, of.priors.Ridge([step * growth_rates(model), step * scaled], weight)]
-    )
+    ridge = of.priors.Ridge([step * growth_rates(model), step * scaled], weight)
+    bursts = [(y / (2 * float(peaks[y.name]))) ** 2 for y in model.states if peaks[y.name] > 0]
+    ceilings = [of.Soft(sp.Eq(burst, 0, evaluate=False), 30) for burst in bursts]
+    return _constrained(model, ceilings).replace(priors=[*model.priors, ridge])

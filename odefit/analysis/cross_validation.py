@@ -71,6 +71,7 @@ def cross_validate(
     samples: int | None = None,
     solver: Any = None,
     spline: Any = None,
+    starts: int | None = None,
     seed: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -98,8 +99,8 @@ def cross_validate(
     samples : int, optional
         In place of the grid, try this many pairs, spread over the ranges of `penalties` and `alphas` by a
         Latin hypercube on the log scale.
-    solver, spline, seed, workers, executor, progress
-        As for `fit`.
+    solver, spline, starts, seed, workers, executor, progress
+        As for `fit`. On each fold, only the first candidate is searched for; the others begin from the last.
 
     Returns
     -------
@@ -115,13 +116,12 @@ def cross_validate(
         candidates.append(
             (model if alpha is None else _weighted(model, prior, alpha), checked_settings(own, spline))
         )
-    table, baseline = held_out(problem, candidates, folds, seed, resources)
+    table, baseline = held_out(problem, candidates, folds, starts, seed, resources)
     best = int(np.lexsort((table["error"].fillna(np.inf), table["failed"]))[0])
     if failed := table["failed"][best]:
         warnings.warn(f"Even the best candidate failed on {failed} of the folds.", FitWarning, stacklevel=2)
     chosen, settings = candidates[best]
-    running = dataclasses.asdict(dataclasses.replace(resources, executor=None)) | {"executor": executor}
-    final = fit(chosen, problem.data, solver=settings.solver, spline=spline, seed=seed, **running)
+    final = fit(chosen, problem.data, solver=settings.solver, spline=spline, starts=starts, seed=seed, **vars(resources))
     table = pd.concat([pd.DataFrame(pairs, columns=["penalty", "alpha"], dtype=float), table], axis=1)
     return CrossValidation(table, *pairs[best], float(table["error"][best]), baseline, final)
 
@@ -129,14 +129,12 @@ def cross_validate(
 def held_out(
     problem: Problem,
     candidates: list[tuple[Model, Settings]],
-    folds: int | str,
-    seed: int,
-    resources: Resources,
+    folds: int | str, starts: int | None, seed: int, resources: Resources,
 ) -> tuple[pd.DataFrame, float]:
     """Each candidate's ``error, standard_error, failed``, and the error of a constant."""
     parts, results = make_folds(problem, folds, seed), {}
     with progress_bar("folds", len(parts), resources.progress) as tick:
-        for fold, errors in run_all(along_path, (problem, candidates, seed), parts, resources):
+        for fold, errors in run_all(along_path, (problem, candidates, starts, seed), parts, resources):
             lost = np.tile([[np.inf], [np.nan]], (len(candidates), 1, len(fold.held)))
             results[int(fold.held[0])] = lost if isinstance(errors, Lost) else errors
             tick()

@@ -105,13 +105,13 @@ def _unit(problem: Problem, trained: Fit, series: Any) -> Any:
     return 1.0 if series.noise.positive else next(spreads)
 
 
-def along_path(shared: tuple[Problem, list[tuple[Model, Settings]], int], fold: Fold) -> Array:
+def along_path(shared: tuple[Problem, list[tuple[Model, Settings]], int | None, int], fold: Fold) -> Array:
     """The held-out errors of several candidates on one fold, each begun from the one before."""
-    problem, candidates, seed = shared
+    problem, candidates, starts, seed = shared
     errors, earlier = [], None
     for model, settings in candidates:
         own = training(problem, model, fold)
-        trained = solve(own, settings, guessed(own, earlier), None if earlier is None else 1, seed)
+        trained = solve(own, settings, guessed(own, earlier), starts if earlier is None else 1, seed)
         if not trained.success and earlier is not None:
             trained = solve(own, settings, guessed(own, None), 3, seed)
         errors.append(held_out_errors(Problem(model, problem.data), fold, trained))

@@ -89,7 +89,7 @@ def sparsify(
     best = min(path, key=score)
     if criterion == "cv":
         models: list[tuple[Model, Settings]] = [(each.model, each._settings) for each in path]
-        table = held_out(fit._problem, models, folds, seed, resources)[0]
+        table = held_out(fit._problem, models, folds, None, seed, resources)[0]
         table = table[table["failed"] == table["failed"].min()].fillna(np.inf)
         least = table.loc[table["error"].idxmin()]
         best = path[table.index[table["error"] <= least["error"] + least["standard_error"]][-1]]

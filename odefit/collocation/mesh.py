@@ -221,7 +221,10 @@ class Spline:
         """Nearly the same spline on another mesh."""
         if mesh is self.mesh and np.array_equal(logs, self.logs):
             return self
-        return Spline.through(mesh, self(mesh.nodes), logs)
+        # Between the nodes of a coarse mesh a logarithm can overshoot, by what would be many decades.
+        nearby = self.coefficients[self.mesh.basis_at(mesh.nodes)[0]].max(axis=1)
+        ceiling = np.where(self.logs[mesh.nodes.piece], np.exp(np.minimum(nearby + 0.3, 600)), np.inf)
+        return Spline.through(mesh, np.minimum(self(mesh.nodes), ceiling), logs)
 
     def sizes(self, fallback: Array) -> Array:
         """Each state's greatest magnitude."""

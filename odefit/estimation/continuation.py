@@ -15,7 +15,7 @@ WORKING_LEVEL, HIGHEST_LEVEL, STRIDE = 100.0, 1e7, 30.0
 # By how much of itself the cost may still fall at the end of a stage, and at the end of all.
 LOOSE, TIGHT = 1e-3, 1e-9
 # However large a problem is, a start may take this many iterations.
-LEAST_ITERATIONS = 120
+LEAST_ITERATIONS = 400
 
 
 class Exhausted(Exception):
@@ -99,10 +99,11 @@ class Descent:
                 broken[path].sum() / per_state / drift,
                 broken[constraints].max(initial=0.0) / max(1e-10, 10 * program.precision),
             )
-            changed = False
+            changed, moved = False, 0.0
             if free_noise and broken[path].sum() / per_state < 1e-2:
                 factors = likeliest_factors(program.problem, found.r[program.data], program.factors)
-                if changed := bool(np.abs(np.log(factors / program.factors)).max() > 1e-4):
+                moved = np.abs(np.log(factors / program.factors)).max()
+                if changed := bool(moved > 1e-4):
                     program.set_factors(factors)
             if program.rounding > 1e-4:
                 program.rounding, changed = max(program.rounding / 10, 1e-4), True
@@ -110,7 +111,7 @@ class Descent:
             if excess <= 1 and not changed and settled:
                 return found, np.empty(0, dtype=int)
             # A higher penalty would only slow a descent that has not yet arrived.
-            slow = excess > max(0.1 * before, 1.0) and not (found.trouble and changed)
+            slow = excess > max(0.1 * before, 1.0) and moved < (1e-4 if found.trouble else 1e-3)
             if excess > max(0.9 * before, 1.0) and program.level >= HIGHEST_LEVEL:
                 break
             if found.trouble and before < np.inf and not changed and (slow or excess <= 1):

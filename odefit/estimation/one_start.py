@@ -176,6 +176,7 @@ class Run:
         # While the path is only a guess, positive states are held so at every node.
         program, x = self._program(spline, 1.0, spline.mesh.nodes if self.penalty is None else NOWHERE)
         last = WORKING_LEVEL if self.penalty is None else program.level_of(x, self.penalty)
+        hard_going = False
         for stage in list(levels(level, last))[:-1]:
             self._weigh(
                 program,
@@ -186,15 +187,20 @@ class Run:
             x, cost = found.x, program.terms(found.r)[0]
             self.theta, spline = program.theta(x), program.spline(x)
             # Once the equations cost next to nothing, a higher penalty changes little more.
-            if self.penalty is None and not found.trouble and cost[program.hard].sum() < SETTLED * cost[program.data].sum():
-                if stage > level:
-                    break
+            slack, hard_going = cost[program.hard].sum() / cost[program.data].sum(), hard_going or bool(found.trouble)
+            if self.penalty is None and stage > level and slack < SETTLED and not hard_going:
+                break
             if 0.01 <= stage < last / 40 and (
                 finer := self._finer(spline, max(ROUGH_TOLERANCE, self.tolerance), 1.0)
             ):
                 program, x = self._program(
                     spline := finer, 1.0, spline.mesh.nodes if self.penalty is None else NOWHERE
                 )
+        if hard_going and self.penalty is None:
+            # The long way down a narrow valley is cheapest on the rough mesh, and at a moderate penalty.
+            self._weigh(program, x, stage)
+            x = self.descent.minimise(program, x, 1e-6, 300).x
+            self.theta, spline = program.theta(x), program.spline(x)
         return spline, program if self.penalty else None
 
     def _collocate(self, spline: Spline, level: float, solver: object) -> Spline:

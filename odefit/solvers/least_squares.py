@@ -199,7 +199,7 @@ def minimise(
                 return Minimum(*last[:2], damping, "no step lowers the objective" if stuck else "", made)
             if promised > 0:
                 trial = here.attempt(step)
-                blocked = not np.isfinite(trial[2])
+                blocked, far = not np.isfinite(trial[2]), refused or trial[2] < -10 * promised
                 if not blocked and trial[2] < 0.5 * promised:
                     trial = _bent(here, step, factors, trial, promised)
                 elif trial[2] > 1.4 * promised:
@@ -208,10 +208,10 @@ def minimise(
                         trial, here.attempt(min(1 / max(2 - trial[2] / promised, 0.25), 4) * step)
                     )
             if trial is not None and trial[2] > 1e-3 * promised:
-                damping = max(
-                    damping * max(0.1, 1 - (2 * min(trial[2] / promised, 1) - 1) ** 3), LEAST_DAMPING
-                )
-                kept, before = made if 0.75 < trial[2] / promised < 1.3 else None, promised
+                # A step that only bending saved was about as long as a step can be.
+                easing = max(0.5 if far else 0.1, 1 - (2 * min(trial[2] / promised, 1) - 1) ** 3)
+                damping = max(damping * easing, LEAST_DAMPING)
+                kept, before = made if not far and 0.75 < trial[2] / promised < 1.3 else None, promised
                 break
             trial, refused, growth = None, True, 2 * growth
             damping = max(damping * growth, _felt(here, step, promised) if promised > 0 else 0.0)

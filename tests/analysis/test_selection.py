@@ -13,7 +13,7 @@ DATA, DESIGN = line()[1].y.to_numpy(), np.column_stack([TIMES, np.ones(16)])
 
 def test_leave_one_out_equals_the_ridge_formula():
     model, data = line(noise=of.noise.Normal(0.2), priors=[of.priors.Ridge([a], 1)])
-    found = of.cross_validate(model, data, alphas=[1, 1000], folds="loo")
+    found = of.cross_validate(model, data, alphas=[1, 1000], folds="loo", starts=1)
     for alpha, error in found.table[["alpha", "error"]].values:
         hat = DESIGN @ np.linalg.solve(DESIGN.T @ DESIGN + np.diag([0.04 * alpha, 0]), DESIGN.T)
         assert error == pytest.approx(np.sqrt(np.mean(((DATA - hat @ DATA) / (1 - np.diag(hat)) / 0.2) ** 2)), 1e-4)
