@@ -21,7 +21,7 @@ def scipy_shooting(case, allowed, seed):
     free = [state for state in states if state not in declared]
     seen = [case.table[state].dropna().iloc[0] if state in case.columns else 1.0 for state in free]
     log = np.array([name in case.spec.get("positive", ()) for name in names + free])
-    residuals, rng, best = case.residual_function(names, 1e-8, 5000), np.random.default_rng(seed), [np.inf, None]
+    residuals, rng, best = (case.residual_function(names, 1e-8, 5000), np.random.default_rng(seed), [np.inf, None])
     deadline = time.perf_counter() + allowed
 
     def unpacked(x):

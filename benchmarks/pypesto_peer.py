@@ -67,7 +67,9 @@ def measure(name, allowed, folder):
         result = pypesto.optimize.minimize(task, optimizer, n_starts=1, progress_bar=False)
         values.append(-result.optimize_result.fval[0])
     good = sum(value > bar - 2 for value in values)
-    print(f"{name}: compiled in {compiled:.0f} s; {good} of {len(values)} starts succeeded in {seconds:.0f} s", flush=True)
+    print(
+        f"{name}: compiled in {compiled:.0f} s; {good} of {len(values)} starts succeeded in {seconds:.0f} s", flush=True
+    )
     if name == "study":
         speed.measure("study", "odefit")
 

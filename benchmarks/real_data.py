@@ -74,6 +74,9 @@ if __name__ == "__main__":
     for make in (theophylline, fed_batch, nine_mice, gnotobiotic_mice):
         began = time.perf_counter()
         fit = of.fit(*make())
-        seconds, seen = time.perf_counter() - began, fit.residuals.query("not censored and measured > 0 < predicted")
+        seconds, seen = (time.perf_counter() - began, fit.residuals.query("not censored and measured > 0 < predicted"))
         error = np.sqrt(np.mean(np.log(seen["predicted"] / seen["measured"]) ** 2))
-        print(f"{make.__name__}: {fit.status}, {seconds:.1f} s, chi2 {fit.chi2:.6g}, RMS log error {error:.3g} over {len(seen)}")
+        print(
+            f"{make.__name__}: {fit.status}, {seconds:.1f} s, chi2 {fit.chi2:.6g}, RMS log error {error:.3g} over "
+            f"{len(seen)}"
+        )

@@ -102,7 +102,9 @@ def measure(problem, method, repeats=5, timeout=900):
     except subprocess.SubprocessError as error:
         print(f"{problem:8}{method:14}{type(error).__name__}", flush=True)
         return
-    print(f"{problem:8}{method:14}cold {cold:7.3f} s  warm {warm:7.3f} s  {peak:6.0f} MB  misfit {misfit:.7g}", flush=True)
+    print(
+        f"{problem:8}{method:14}cold {cold:7.3f} s  warm {warm:7.3f} s  {peak:6.0f} MB  misfit {misfit:.7g}", flush=True
+    )
 
 
 def timed(label, work):

@@ -37,7 +37,8 @@ PROBLEMS = {
     ),
     "Goodwin oscillator": (
         {x: a / (1 + z**12) - b * x, y: x - c * y, z: d * y - e * z},
-        {a: 1.5, b: 0.4, c: 0.35, d: 0.3, e: 0.45}, {x: 0.3, y: 1, z: 1.6}, [], np.linspace(0, 60, 70), [x, z], LOG(0.05),
+        {a: 1.5, b: 0.4, c: 0.35, d: 0.3, e: 0.45}, {x: 0.3, y: 1, z: 1.6}, [], np.linspace(0, 60, 70),
+        [x, z], LOG(0.05),
     ),
     "forty predator-prey cycles": (
         {x: a * x * (1 - x / b) - c * x * y / (d + x), y: e * x * y / (d + x) - f * y},
@@ -53,7 +54,8 @@ PROBLEMS = {
     ),
     "two compartments, saturable": (
         {x: -a * x, y: a * x - b * y + c * z - d * y / (e + y), z: b * y - c * z},
-        {a: 1.8, b: 0.5, c: 0.08, d: 30, e: 60}, {x: 500, y: 0, z: 0}, [x, y, z], np.geomspace(0.1, 96, 24), [y], LOG(0.04),
+        {a: 1.8, b: 0.5, c: 0.08, d: 30, e: 60}, {x: 500, y: 0, z: 0}, [x, y, z], np.geomspace(0.1, 96, 24),
+        [y], LOG(0.04),
     ),
     "Oregonator": (
         {x: a * (y + x * (1 - b * x - y)), y: (z - (1 + x) * y) / a, z: c * (x - z)},

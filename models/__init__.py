@@ -2,15 +2,7 @@
 
 from odefit.models.classics import boarding_school, fitzhugh_nagumo, hare_lynx
 from odefit.models.community import growth_rates, interactions, lotka_volterra
-from odefit.models.knowledge import (
-    constant_biomass,
-    grouped,
-    known,
-    regularised,
-    self_limited,
-    sparse,
-    symmetric,
-)
+from odefit.models.knowledge import constant_biomass, grouped, known, regularised, self_limited, sparse, symmetric
 from odefit.models.mice import three_mice
 from odefit.models.sequencing import abundances
 from odefit.models.study import simulation_study

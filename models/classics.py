@@ -17,9 +17,7 @@ def hare_lynx() -> tuple[of.Model, of.Data]:
     data : Data
     """
     hare, lynx, a, b, c, d = sp.symbols("hare lynx a b c d", positive=True)
-    model = of.Model(
-        {hare: a * hare - b * hare * lynx, lynx: d * hare * lynx - c * lynx}, noise=of.noise.LogNormal()
-    )
+    model = of.Model({hare: a * hare - b * hare * lynx, lynx: d * hare * lynx - c * lynx}, noise=of.noise.LogNormal())
     pelts = {
         "hare": "30 47.2 70.2 77.4 36.3 20.6 18.1 21.4 22 25.4 27.1 40.3 57 76.6 52.3 19.5 11.2 7.6 14.6 16.2 24.7",
         "lynx": "4 6.1 9.8 35.2 59.4 41.7 19 13 8.3 9.1 7.4 8 12.3 19.5 45.7 51.1 29.7 15.8 9.7 10.1 8.6",
@@ -58,7 +56,5 @@ def fitzhugh_nagumo() -> tuple[of.Model, of.Data]:
     v, r = sp.symbols("V R")
     a, b, c = sp.symbols("a b c", positive=True)
     model = of.Model({v: c * (v - v**3 / 3 + r), r: -(v - a + b * r) / c})
-    table = of.simulate(
-        model, np.linspace(0, 20, 81), {a: 0.2, b: 0.2, c: 3}, {v: -1, r: 1}, noise=0.2, seed=0
-    )
+    table = of.simulate(model, np.linspace(0, 20, 81), {a: 0.2, b: 0.2, c: 3}, {v: -1, r: 1}, noise=0.2, seed=0)
     return model, of.read_data(table[["time", "V"]])

@@ -24,28 +24,24 @@ def lotka_volterra(species: int | Iterable[str]) -> of.Model:
         With positive states, and the parameters ``[b; vec(A)]``: ``b_1, b_2, ...`` and then A column after
         column. ``a_1_2`` is the effect of species 2 on species 1.
     """
-    if isinstance(species, str | bool | float) or not (
-        names := [f"y{i + 1}" for i in range(species)]
-        if isinstance(species, Integral)
-        else [str(name) for name in species]
-    ):  # type: ignore[union-attr]
+    if isinstance(species, Iterable):
+        names = [] if isinstance(species, str) else [str(name) for name in species]
+    else:
+        names = [f"y{i + 1}" for i in range(species)] if isinstance(species, Integral) else []
+    if not names:
         raise of.ModelError(f"species must be a count of at least 1 or a list of names, not {species!r}.")
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise of.ModelError(f"The species {repeated[0]!r} is named twice.")
     y = [sp.Symbol(name, positive=True) for name in names]
     b, a = symbols(len(y))
     odes = {y[i]: y[i] * sp.Add(b[i], *(a[i][j] * y[j] for j in range(len(y)))) for i in range(len(y))}
-    return of.Model(
-        odes, parameters=dict.fromkeys([*b, *(row[j] for j in range(len(y)) for row in a)], of.Parameter())
-    )
+    return of.Model(odes, parameters=dict.fromkeys([*b, *(row[j] for j in range(len(y)) for row in a)], of.Parameter()))
 
 
 def symbols(count: int) -> tuple[list[sp.Symbol], list[list[sp.Symbol]]]:
     """The entries of b, and of A by rows."""
     numbers = range(1, count + 1)
-    return [sp.Symbol(f"b_{i}") for i in numbers], [
-        [sp.Symbol(f"a_{i}_{j}") for j in numbers] for i in numbers
-    ]
+    return [sp.Symbol(f"b_{i}") for i in numbers], [[sp.Symbol(f"a_{i}_{j}") for j in numbers] for i in numbers]
 
 
 def _species(model: of.Model) -> list[sp.Symbol]:

@@ -21,16 +21,10 @@ def _entries(values: Any, symbols: sp.Matrix, what: str) -> dict[sp.Symbol, floa
     array = np.array(values, dtype=float)
     if array.size != len(symbols) or (symbols.cols > 1 and array.shape != symbols.shape):
         raise of.ModelError(f"{what} must have the shape {symbols.shape}, not {array.shape}.")
-    return {
-        symbol: float(value)
-        for symbol, value in zip(symbols, array.ravel(), strict=True)
-        if not np.isnan(value)
-    }
+    return {symbol: float(value) for symbol, value in zip(symbols, array.ravel(), strict=True) if not np.isnan(value)}
 
 
-def known(
-    model: of.Model, values: Mapping[Any, float] | None = None, *, b: Any = None, A: Any = None
-) -> of.Model:
+def known(model: of.Model, values: Mapping[Any, float] | None = None, *, b: Any = None, A: Any = None) -> of.Model:
     """Fix parameters whose values are known.
 
     Parameters
@@ -77,7 +71,8 @@ def grouped(model: of.Model, data: Any, groups: Mapping[str, Sequence[Any]]) -> 
         for member in map(str, members):
             if member not in names or member in group_of:
                 raise of.ModelError(
-                    f"{member!r} is {'in two groups' if member in group_of else 'no species of the model'}. The species are {', '.join(names)}."
+                    f"{member!r} is {'in two groups' if member in group_of else 'no species of the model'}. The "
+                    f"species are {', '.join(names)}."
                 )
             group_of[member] = group
     table = of.read_data(data).table
@@ -177,9 +172,7 @@ def self_limited(model: of.Model, capacity: Any = None) -> of.Model:
         spec = model.described(symbol)
         limits[symbol] = dataclasses.replace(spec, upper=0.0 if spec.upper is None else min(spec.upper, 0.0))
     most = [] if capacity is None else np.broadcast_to(np.asarray(capacity, dtype=float), len(b)).tolist()
-    return _constrained(
-        model.replace(parameters=limits), [b[i] + a[i, i] * k <= 0 for i, k in enumerate(most)]
-    )
+    return _constrained(model.replace(parameters=limits), [b[i] + a[i, i] * k <= 0 for i, k in enumerate(most)])
 
 
 def sparse(model: of.Model, weight: Any = None, *, pattern: Any = None, eps: float = 1e-4) -> of.Model:
@@ -207,9 +200,7 @@ def sparse(model: of.Model, weight: Any = None, *, pattern: Any = None, eps: flo
         raise of.ModelError("sparse needs a weight for the 1-norm, or pattern= for known zeros.")
     if pattern is not None:
         model = known(model, A=np.where(np.array(pattern, dtype=float) == 0, 0.0, np.nan))
-    return (
-        model if weight is None else model.replace(priors=[*model.priors, of.priors.Sparse(a, weight, eps)])
-    )
+    return model if weight is None else model.replace(priors=[*model.priors, of.priors.Sparse(a, weight, eps)])
 
 
 def regularised(model: of.Model, data: Any, weight: float = 1.0) -> of.Model:

@@ -11,7 +11,9 @@ import sympy as sp
 import odefit as of
 from odefit.models.community import growth_rates, interactions, lotka_volterra
 
-SOURCE = "Dataset S1 of Stein et al. 2013, PLoS Computational Biology 9(12): e1003388 (doi:10.1371/journal.pcbi.1003388)"
+SOURCE = (
+    "Dataset S1 of Stein et al. 2013, PLoS Computational Biology 9(12): e1003388 (doi:10.1371/journal.pcbi.1003388)"
+)
 MICE, DAYS = (2, 5, 8), (1, 3, 7, 14, 21)
 # The taxa that are present in every sample, in the workbook's order, with their typical abundances.
 TAXA = {
@@ -42,9 +44,7 @@ _FITTED = """
 _FITTED_NOISE = 0.24
 
 
-def three_mice(
-    workbook: str | os.PathLike[str] | None = None, stacked: bool = False
-) -> tuple[of.Model, of.Data]:
+def three_mice(workbook: str | os.PathLike[str] | None = None, stacked: bool = False) -> tuple[of.Model, of.Data]:
     """Seven taxa in three mice, on days 1, 3, 7, 14 and 21, in 1e11 DNA copies per cubic centimetre.
 
     Parameters
@@ -64,26 +64,20 @@ def three_mice(
     """
     model = lotka_volterra(TAXA)
     scaled = interactions(model) * sp.diag(*TAXA.values())
-    model = model.replace(
-        noise=of.noise.LogNormal(), priors=[of.priors.Ridge([growth_rates(model), scaled], RIDGE)]
-    )
+    model = model.replace(noise=of.noise.LogNormal(), priors=[of.priors.Ridge([growth_rates(model), scaled], RIDGE)])
     table = _simulated(model) if workbook is None else _read(workbook)
     if not stacked:
         return model, of.read_data(table)
     copies = [{y: sp.Symbol(f"{y.name}[{mouse}]", positive=True) for y in model.states} for mouse in MICE]
     odes = {own[y]: rate.xreplace(own) for own in copies for y, rate in model.odes.items()}
     columns = {
-        f"{taxon}[{mouse}]": table.loc[table["mouse"] == mouse, taxon].to_numpy()
-        for mouse in MICE
-        for taxon in TAXA
+        f"{taxon}[{mouse}]": table.loc[table["mouse"] == mouse, taxon].to_numpy() for mouse in MICE for taxon in TAXA
     }
     return model.replace(odes=odes), of.read_data(pd.DataFrame({"day": DAYS, **columns}))
 
 
 def _simulated(model: of.Model) -> pd.DataFrame:
-    warnings.warn(
-        f"These mouse data are simulated. For the real ones, pass the path of {SOURCE}.", stacklevel=3
-    )
+    warnings.warn(f"These mouse data are simulated. For the real ones, pass the path of {SOURCE}.", stacklevel=3)
     rows = np.array(_FITTED.split(), dtype=float).reshape(-1, len(TAXA))
     initial = pd.DataFrame(rows[-len(MICE) :], index=MICE, columns=list(TAXA))
     parameters = np.r_[rows[0], rows[1 : -len(MICE)].ravel(order="F")]
@@ -95,9 +89,7 @@ def _read(workbook: str | os.PathLike[str]) -> pd.DataFrame:
     """Sheet Y has a column per sample but for each mouse's last, which follows from the log differences in F."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", UserWarning
-            )  # openpyxl reports the workbook's formatting extensions
+            warnings.simplefilter("ignore", UserWarning)  # openpyxl reports the workbook's formatting extensions
             sheets = pd.read_excel(workbook, sheet_name=["Y", "F"], header=None, index_col=0)
         values, slopes = (sheet.rename(index=lambda label: str(label).strip()).T for sheet in sheets.values())
         tables = []
@@ -109,11 +101,7 @@ def _read(workbook: str | os.PathLike[str]) -> pd.DataFrame:
             )
             tables.append(
                 pd.DataFrame(
-                    {
-                        "mouse": mouse,
-                        "day": DAYS,
-                        **dict(zip(TAXA, np.vstack([abundances, last]).T, strict=True)),
-                    }
+                    {"mouse": mouse, "day": DAYS, **dict(zip(TAXA, np.vstack([abundances, last]).T, strict=True))}
                 )
             )
     except (OSError, ValueError, KeyError, IndexError, BadZipFile) as error:

@@ -27,9 +27,7 @@ def abundances(data: Any, *, biomass: str | Sequence[str] = (), top: int | None 
     table, sample = of.read_data(data).table, ["experiment", "time", "replicate"]
     totals = [biomass] if isinstance(biomass, str) else list(biomass)
     if missing := set(totals) - set(table["observable"]):
-        raise of.DataError(
-            f"biomass names {sorted(missing)[0]!r}, which is no column of numbers in the table."
-        )
+        raise of.DataError(f"biomass names {sorted(missing)[0]!r}, which is no column of numbers in the table.")
     table["replicate"] = table.groupby(["experiment", "time", "observable"]).cumcount()
     if totals:
         weighed = table["observable"].isin(totals)
@@ -43,9 +41,7 @@ def abundances(data: Any, *, biomass: str | Sequence[str] = (), top: int | None 
                 "or a negative count. Correct it, or delete its row."
             )
         absent = table["value"] == 0
-        table = table.assign(
-            value=table["value"].mask(absent, 1) * per_read, censored=table["censored"] | absent
-        )
+        table = table.assign(value=table["value"].mask(absent, 1) * per_read, censored=table["censored"] | absent)
     if top is not None:
         if top < 1:
             raise ValueError(f"top must be at least 1, not {top!r}.")

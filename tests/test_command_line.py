@@ -28,7 +28,9 @@ def run(tmp_path, monkeypatch):
 
 def test_help_and_version_do_not_import_the_numerical_stack():
     for flag, word in (("--help", "Examples"), ("--version", of.__version__)):
-        done = subprocess.run([sys.executable, "-X", "importtime", "-m", "odefit", flag], capture_output=True, text=True)
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "odefit", flag], capture_output=True, text=True
+        )
         assert word in done.stdout
         assert not any(name in done.stderr for name in ("numpy", "sympy", "casadi", "pandas"))
 

@@ -35,7 +35,11 @@ A, truth = tuple(interactions(model)), np.ravel(study.INTERACTIONS)
 free = of.fit(model, data)
 figure, axes = plt.subplots(layout="constrained")
 errors = {}
-for name, priors, marker in (("none", [], "o"), ("1-norm", [of.priors.Sparse(A, 300)], "s"), ("Cauchy", [Cauchy(A, 3)], "^")):
+for name, priors, marker in (
+    ("none", [], "o"),
+    ("1-norm", [of.priors.Sparse(A, 300)], "s"),
+    ("Cauchy", [Cauchy(A, 3)], "^"),
+):
     fit = of.fit(model.replace(priors=priors), data, guess=free, starts=1)
     errors[name] = interactions(fit).to_numpy().ravel() - truth
     axes.plot(truth, errors[name], marker, fillstyle="none", label=name)

@@ -67,9 +67,7 @@ def _around(value: Array, width: Array, log: bool) -> Array:
         return np.where(log & (value > 0), value * np.exp(steps / value), value + steps)
 
 
-def _with_noise(
-    series: Series, value: Array, width: Array, scale: Array, reach: float, level: float
-) -> Array:
+def _with_noise(series: Series, value: Array, width: Array, scale: Array, reach: float, level: float) -> Array:
     """The band's width and the noise's own quantile add as squares."""
     if (loss := noise_loss(series.noise, False)[0]) is not None:
         u = np.linspace(0, 14, 20_000)

@@ -49,9 +49,7 @@ class Bootstrap:
             By name: ``estimate, sd, lower, upper``.
         """
         lower, upper = (self.samples.quantile((1 + side * level) / 2) for side in (-1, 1))
-        return pd.DataFrame(
-            {"estimate": self.estimates, "sd": self.samples.std(), "lower": lower, "upper": upper}
-        )
+        return pd.DataFrame({"estimate": self.estimates, "sd": self.samples.std(), "lower": lower, "upper": upper})
 
     def plot(self) -> Any:
         """Draw a histogram of each quantity; see `odefit.plots.samples`."""
@@ -115,9 +113,7 @@ def bootstrap(
         estimates = estimates[list(expressions)]
     rows = {}
     with progress_bar("bootstrap", samples, progress) as tick:
-        for number, values in run_all(
-            _refit, (fit, expressions, method, seed, {}), range(samples), resources
-        ):
+        for number, values in run_all(_refit, (fit, expressions, method, seed, {}), range(samples), resources):
             if isinstance(values, np.ndarray):
                 rows[number] = values
             tick()

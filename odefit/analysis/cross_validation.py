@@ -113,15 +113,15 @@ def cross_validate(
     candidates = []
     for penalty, alpha in pairs:
         own = solver if penalty is None else dataclasses.replace(solver or GaussNewton(), penalty=penalty)
-        candidates.append(
-            (model if alpha is None else _weighted(model, prior, alpha), checked_settings(own, spline))
-        )
+        candidates.append((model if alpha is None else _weighted(model, prior, alpha), checked_settings(own, spline)))
     table, baseline = held_out(problem, candidates, folds, starts, seed, resources)
     best = int(np.lexsort((table["error"].fillna(np.inf), table["failed"]))[0])
     if failed := table["failed"][best]:
         warnings.warn(f"Even the best candidate failed on {failed} of the folds.", FitWarning, stacklevel=2)
     chosen, settings = candidates[best]
-    final = fit(chosen, problem.data, solver=settings.solver, spline=spline, starts=starts, seed=seed, **vars(resources))
+    final = fit(
+        chosen, problem.data, solver=settings.solver, spline=spline, starts=starts, seed=seed, **vars(resources)
+    )
     table = pd.concat([pd.DataFrame(pairs, columns=["penalty", "alpha"], dtype=float), table], axis=1)
     return CrossValidation(table, *pairs[best], float(table["error"][best]), baseline, final)
 
@@ -129,7 +129,10 @@ def cross_validate(
 def held_out(
     problem: Problem,
     candidates: list[tuple[Model, Settings]],
-    folds: int | str, starts: int | None, seed: int, resources: Resources,
+    folds: int | str,
+    starts: int | None,
+    seed: int,
+    resources: Resources,
 ) -> tuple[pd.DataFrame, float]:
     """Each candidate's ``error, standard_error, failed``, and the error of a constant."""
     parts, results = make_folds(problem, folds, seed), {}
@@ -148,7 +151,7 @@ def held_out(
 
 def _pairs(penalties: Any, alphas: Any, samples: int | None, seed: int) -> list[tuple[Any, Any]]:
     """The candidates, in an order in which each is a good start for the next: strong priors first."""
-    axes = [[None] if values is None else np.ravel(values).tolist() for values in (penalties, alphas)]
+    axes: list[list[Any]] = [[None] if values is None else np.ravel(values).tolist() for values in (penalties, alphas)]
     if not all(axes):
         raise ValueError("penalties and alphas must each hold at least one value, or be left out.")
     if samples is None:
@@ -159,9 +162,7 @@ def _pairs(penalties: Any, alphas: Any, samples: int | None, seed: int) -> list[
     if any(axis != [None] and not all(value and value > 0 for value in axis) for axis in axes):
         raise ValueError("With samples=, penalties and alphas give ranges, and must be above zero.")
     drawn = [
-        tuple(
-            axis[0] and min(axis) * (max(axis) / min(axis)) ** u for axis, u in zip(axes, point, strict=True)
-        )
+        tuple(axis[0] and min(axis) * (max(axis) / min(axis)) ** u for axis, u in zip(axes, point, strict=True))
         for point in qmc.LatinHypercube(2, rng=seed).random(samples).tolist()
     ]
     return sorted(((p, a) for p, a in drawn), key=lambda pair: (-(pair[1] or 0), pair[0] or 0))
@@ -170,9 +171,7 @@ def _pairs(penalties: Any, alphas: Any, samples: int | None, seed: int) -> list[
 def _weighted(model: Model, prior: Any, alpha: float) -> Model:
     """The model with another weight on one prior."""
     priors: list[Any] = list(model.priors)
-    weighted = [
-        k for k, each in enumerate(priors) if dataclasses.is_dataclass(each) and hasattr(each, "weight")
-    ]
+    weighted = [k for k, each in enumerate(priors) if dataclasses.is_dataclass(each) and hasattr(each, "weight")]
     chosen = [k for k in weighted if prior is None or prior in (k, priors[k])]
     if len(chosen) != 1:
         raise ModelError(

@@ -47,17 +47,11 @@ def equilibria(fit: Fit, experiment: Any = None, *, seed: int = 0) -> pd.DataFra
     sizes, n = spline.sizes(fit._magnitudes.states), design.n
     index, values = design.sources(design.dynamics.slots, design.last, design.ends)
     slots = np.where(index >= 0, np.append(fit._estimate.theta, 0)[index], values)
-    e = (
-        0
-        if experiment is None and (slots == slots[0]).all()
-        else experiment_position(design.labels, experiment)
-    )
+    e = 0 if experiment is None and (slots == slots[0]).all() else experiment_position(design.labels, experiment)
 
     def field(points: Array) -> tuple[Array, Array]:
         """The rates and their Jacobians, for states in units of their sizes."""
-        f, slopes = design.dynamics.f.slopes(
-            np.c_[points * sizes, np.tile(np.r_[slots[e], 0], (len(points), 1))]
-        )
+        f, slopes = design.dynamics.f.slopes(np.c_[points * sizes, np.tile(np.r_[slots[e], 0], (len(points), 1))])
         return f / sizes, slopes[:, :, :n] * sizes / sizes[:, None]
 
     positive = np.array([bool(y.is_nonnegative) for y in fit.model.states])
@@ -84,13 +78,7 @@ def equilibria(fit: Fit, experiment: Any = None, *, seed: int = 0) -> pd.DataFra
 
 def _stability(spectrum: Array) -> str:
     lead = spectrum.real.max(initial=-np.inf)
-    return (
-        "marginal"
-        if abs(lead) <= 1e-9 * np.abs(spectrum).max(initial=0)
-        else "stable"
-        if lead < 0
-        else "unstable"
-    )
+    return "marginal" if abs(lead) <= 1e-9 * np.abs(spectrum).max(initial=0) else "stable" if lead < 0 else "unstable"
 
 
 def _directions(field: Field, points: Array) -> tuple[Array, Array]:
@@ -129,13 +117,8 @@ def _newton(field: Field, points: Array, moving: Array, conserved: Array, anchor
     points = points - (points - anchor) @ conserved @ conserved.T
     for _ in range(120):
         rates, slopes = (np.nan_to_num(part, posinf=0, neginf=0) for part in field(points))
-        steps = (
-            -(np.linalg.pinv(moving.T @ slopes @ moving, 1e-13) @ (rates @ moving)[:, :, None])[:, :, 0]
-            @ moving.T
-        )
-        points = points + steps / np.maximum(
-            (np.abs(steps) / (np.abs(points) + 0.5)).max(axis=1, keepdims=True), 1
-        )
+        steps = -(np.linalg.pinv(moving.T @ slopes @ moving, 1e-13) @ (rates @ moving)[:, :, None])[:, :, 0] @ moving.T
+        points = points + steps / np.maximum((np.abs(steps) / (np.abs(points) + 0.5)).max(axis=1, keepdims=True), 1)
     rates, slopes = field(points)
     balance = (np.abs(slopes) @ (np.abs(points) + 1e-3)[:, :, None])[:, :, 0]
     found = np.empty((0, len(anchor)))

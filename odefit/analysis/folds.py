@@ -41,9 +41,7 @@ def make_folds(problem: Problem, folds: int | str, seed: int) -> list[Fold]:
     units, unit = np.unique(keys, axis=0, return_inverse=True)
     count = len(units) if folds == "loo" else int(folds)
     if count > len(units):
-        raise DataError(
-            f"There are only {len(units)} measurements, too few for {count} folds. Pass folds='loo'."
-        )
+        raise DataError(f"There are only {len(units)} measurements, too few for {count} folds. Pass folds='loo'.")
     # Dealing each series out in turn leaves some of it in every training set.
     order = np.lexsort((np.random.default_rng(seed).random(len(units)), units[:, 1], units[:, 0]))
     fold = (np.argsort(order) % count)[unit.ravel()]
@@ -72,9 +70,7 @@ def held_out_errors(problem: Problem, fold: Fold, trained: Fit) -> Array:
     first[[design.labels.index(label) for label in before.labels]] = own
     if (e := fold.experiment) is not None:
         for i, members in problem.direct.items():
-            opening = members[
-                (measured.experiment[members] == e) & (measured.time[members] == design.starts[e])
-            ]
+            opening = members[(measured.experiment[members] == e) & (measured.time[members] == design.starts[e])]
             if design.free[i] and len(opening):
                 first[e, i], counts[opening] = measured.value[opening].mean(), False
     theta = trained.parameters.reindex(problem.unknowns.names).fillna(1.0).to_numpy()

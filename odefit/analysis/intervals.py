@@ -59,9 +59,7 @@ def intervals(
     if method == "wald":
         lower, upper = _wald(information, quantities, sd, reach)
     elif method == "profile":
-        lower, upper = (
-            profile(fit, expressions, level=level, **running).intervals[["lower", "upper"]].T.values
-        )
+        lower, upper = profile(fit, expressions, level=level, **running).intervals[["lower", "upper"]].T.values
     else:
         drawn = bootstrap(fit, expressions, samples=samples, **running)
         sd, lower, upper = drawn.intervals(level)[["sd", "lower", "upper"]].T.values

@@ -56,9 +56,7 @@ class Pinned:
             np.maximum(np.abs(fit._estimate.theta), fit._magnitudes.theta),
             fit._estimate.spline.sizes(fit._magnitudes.states),
             information.touching,
-            Integrator(
-                problem.design, fit._sizes, float(np.clip(1e-5 * self._noise(), 1e-12, 1e-8)), 200_000
-            ),
+            Integrator(problem.design, fit._sizes, float(np.clip(1e-5 * self._noise(), 1e-12, 1e-8)), 200_000),
             further=None if unknown >= 0 else lambda layout: quantities.add_row(layout, k, Role.PINNED),
         )
         x = program.pack(fit._estimate.theta, nodes.states)

@@ -104,14 +104,10 @@ def profile(
     best, better = min((point for _, point in points), key=lambda p: p.delta, default=None), None
     if best is not None and best.delta < -0.02 * min(threshold, 4.0):
         better = dict(zip(information.names, best.unknowns.tolist(), strict=True))
-        message = (
-            f"Profiling found an objective lower by {-best.delta:.3g}. Fit again with guess= its .better."
-        )
+        message = f"Profiling found an objective lower by {-best.delta:.3g}. Fit again with guess= its .better."
         warnings.warn(message, FitWarning, stacklevel=2)
     return Profiles(
-        pd.DataFrame(
-            [(quantities.names[k], *rest) for k, *rest in curves], columns=["name", "value", "delta"]
-        ),
+        pd.DataFrame([(quantities.names[k], *rest) for k, *rest in curves], columns=["name", "value", "delta"]),
         pd.DataFrame(ends, quantities.names, ["estimate", "lower", "upper", "lower_open", "upper_open"]),
         float(threshold),
         better,
@@ -135,9 +131,7 @@ def _walk(shared: tuple[Fit, Any, float, dict[str, Any]], task: tuple[int, int])
         pinned = Pinned(quantities, k, kept["sd"][k])
         inside, outside = [pinned.first], list[Point]()
         far = pinned.position(limit)
-        far = side * min(
-            side * far, side * pinned.first.position + (np.log(FARTHEST) if pinned.log else FARTHEST)
-        )
+        far = side * min(side * far, side * pinned.first.position + (np.log(FARTHEST) if pinned.log else FARTHEST))
         step = min(0.45 * goal * pinned.spread, 0.5)
         for _ in range(MOST_STEPS):
             last = inside[-1]
@@ -162,7 +156,5 @@ def _walk(shared: tuple[Fit, Any, float, dict[str, Any]], task: tuple[int, int])
             rise = max(point.root - last.root, 1e-9)
             step *= np.clip(min(0.45 * goal, 1.005 * goal - point.root) / rise, 0.1, 3.0)
     # Where the model stops being integrable after a long, flat walk, the end is as good as open.
-    flat = not outside and abs(inside[-1].position - inside[0].position) > (
-        np.log(100) if pinned.log else 100
-    )
+    flat = not outside and abs(inside[-1].position - inside[0].position) > (np.log(100) if pinned.log else 100)
     return inside + outside, limit if flat else np.nan, flat

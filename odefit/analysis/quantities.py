@@ -45,9 +45,7 @@ def unknown_quantities(problem: Problem) -> dict[str, Quantity]:
         name: (symbol, k - int(unknowns.index[0, unknowns.column[symbol]]))
         for k, (name, symbol) in enumerate(zip(unknowns.names, unknowns.symbols, strict=True))
     }
-    return found | {
-        name: (design.model.states[i], e) for name, (e, i) in design.estimated_initial_values().items()
-    }
+    return found | {name: (design.model.states[i], e) for name, (e, i) in design.estimated_initial_values().items()}
 
 
 class Quantities:
@@ -83,7 +81,7 @@ class Quantities:
         self.log = self.log.astype(bool)
         layout = Layout(len(fit._problem.unknowns), fit._problem.design.n)
         layout.sample(fit._problem.places[:1])
-        for k in np.flatnonzero(self.unknown < 0):
+        for k in np.flatnonzero(self.unknown < 0).tolist():
             self.add_row(layout, k, Role.PREDICTION)
         self._rows = Rows(layout)
         self.values = self.at(fit._estimate.theta, fit._check.nodes)
@@ -121,9 +119,7 @@ class Quantities:
 def _chosen(problem: Problem, expressions: Any, own: Mapping[str, Quantity]) -> dict[str, Quantity]:
     model, specs, labels = problem.model, problem.unknowns.specs, problem.design.labels
     symbols = {s.name: s for s in (*model.states, *model.inputs, *model.fixed, *specs)}
-    given = (
-        expressions.items() if isinstance(expressions, Mapping) else ((None, e) for e in several(expressions))
-    )
+    given = expressions.items() if isinstance(expressions, Mapping) else ((None, e) for e in several(expressions))
     found = {}
     for name, value in given:
         if isinstance(value, str) and value in own:

@@ -76,9 +76,7 @@ def sensitivities(fit: Fit, times: Any = None) -> Sensitivities:
         both = both.reshape(len(view.times), n, -1)
         cumulative.append(np.trapezoid(np.abs(both[: len(grid)]).sum(axis=1), grid, axis=0))
         shown = slice(0 if times is None else len(grid), None)
-        index = pd.MultiIndex.from_product(
-            [[label], view.times[shown], names], names=["experiment", "time", "state"]
-        )
+        index = pd.MultiIndex.from_product([[label], view.times[shown], names], names=["experiment", "time", "state"])
         local.append(pd.DataFrame(both[shown].reshape(len(index), -1), index, columns))
     return Sensitivities(pd.concat(local), pd.DataFrame(cumulative, fit._labels, columns))
 
@@ -86,10 +84,6 @@ def sensitivities(fit: Fit, times: Any = None) -> Sensitivities:
 def _jacobian(fit: Fit, design: Design, first: Any, experiment: int, times: Any, seeds: Seeds) -> Any:
     places, nodes = design.locate(np.full(len(times), experiment), times), Nodes.first(design, first)
     try:
-        return (
-            Integrator(design, fit._sizes)
-            .sensitivities(fit._estimate.theta, nodes, places, seeds)[1]
-            .toarray()
-        )
+        return Integrator(design, fit._sizes).sensitivities(fit._estimate.theta, nodes, places, seeds)[1].toarray()
     except IntegrationError as error:
         raise ModelError(f"The sensitivities cannot be integrated: {error}. Ask for earlier times.") from None

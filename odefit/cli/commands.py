@@ -49,19 +49,13 @@ def _options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 _FORCE = click.option("--force", is_flag=True, help="Overwrite earlier results.")
 _RESULTS = _options(
-    click.option(
-        "--out", type=Path, metavar="DIR", help="Write the saved fit, tables, plots and a report here."
-    ),
+    click.option("--out", type=Path, metavar="DIR", help="Write the saved fit, tables, plots and a report here."),
     _FORCE,
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary."),
 )
-_FILE = _options(
-    click.option("--out", type=Path, metavar="FILE", help="Write here, and print nothing."), _FORCE
-)
+_FILE = _options(click.option("--out", type=Path, metavar="FILE", help="Write here, and print nothing."), _FORCE)
 _SEARCH = _options(
-    click.option(
-        "--solver", type=click.Choice(["gauss-newton", "ipopt", "shooting"]), help="Default: by turns."
-    ),
+    click.option("--solver", type=click.Choice(["gauss-newton", "ipopt", "shooting"]), help="Default: by turns."),
     click.option("--penalty", type=float, help="Fix lambda, the weight of the equations."),
     click.option("--starts", type=click.IntRange(1), help="Default: as few as the evidence needs."),
     click.option("--seed", type=click.IntRange(0), default=0, help="For sampling the starts."),
@@ -91,9 +85,7 @@ _TABLE = _options(
     click.option("--encoding", help="Of a text file."),
 )
 _COMMUNITY = _options(
-    click.option(
-        "--biomass", multiple=True, help="lotka-volterra: the rest are read counts; scale by this column."
-    ),
+    click.option("--biomass", multiple=True, help="lotka-volterra: the rest are read counts; scale by this column."),
     click.option("--top", type=click.IntRange(1), help="lotka-volterra: keep the most abundant species."),
     click.option("--ridge", type=float, help="lotka-volterra: draw the rates toward zero; try 1."),
 )
@@ -159,15 +151,11 @@ def fit(model: str, data: str | None, out: Path | None, force: bool, as_json: bo
 @main.command()
 @click.argument("model")
 @click.option("--times", required=True, help="START:STOP:COUNT, or a list such as 0,1,2,5.")
-@click.option(
-    "--set", "values", multiple=True, metavar="NAME=VALUE", help="A parameter, initial value or input."
-)
+@click.option("--set", "values", multiple=True, metavar="NAME=VALUE", help="A parameter, initial value or input.")
 @click.option("--noise", type=float, help="The standard deviation of normal noise to add.")
 @click.option("--seed", type=click.IntRange(0), help="For the noise.")
 @_FILE
-def simulate(
-    model: str, times: str, values: Any, noise: Any, seed: Any, out: Path | None, force: bool
-) -> None:
+def simulate(model: str, times: str, values: Any, noise: Any, seed: Any, out: Path | None, force: bool) -> None:
     """Integrate MODEL, which may be a saved fit, and print a CSV table of simulated data.
 
     \b
@@ -178,9 +166,7 @@ def simulate(
     given |= inputs.assignments(values, "--set")
     initial |= {y.name: given.pop(y.name) for y in chosen.states if y.name in given}
     held = {u.name: given.pop(u.name) for u in chosen.inputs if u.name in given}
-    table = of.simulate(
-        chosen, inputs.times(times), given, initial or None, inputs=held, noise=noise, seed=seed
-    )
+    table = of.simulate(chosen, inputs.times(times), given, initial or None, inputs=held, noise=noise, seed=seed)
     outputs.write_text(outputs.csv(table, index=False), out, force)
 
 

@@ -39,9 +39,7 @@ def _named(name: str) -> tuple[of.Model, Any]:
     if word in EXAMPLES:
         return case_study(word)
     if word == "lotka-volterra":
-        raise of.ModelError(
-            "lotka-volterra takes its species from a table: odefit fit lotka-volterra table.csv."
-        )
+        raise of.ModelError("lotka-volterra takes its species from a table: odefit fit lotka-volterra table.csv.")
     if not path.is_file():
         known = choices(name, ["lotka-volterra", *EXAMPLES])
         raise of.ModelError(f"{name!r} is neither a file nor a built-in model. {known}")
@@ -54,9 +52,7 @@ def _named(name: str) -> tuple[of.Model, Any]:
     if path.suffix.lower() == ".json":
         saved = of.load(path)
         return saved.model, saved.data
-    raise of.ModelError(
-        f"{name} is not a model: that is a .py, .xml, .sbml or .yaml file, and comes before DATA."
-    )
+    raise of.ModelError(f"{name} is not a model: that is a .py, .xml, .sbml or .yaml file, and comes before DATA.")
 
 
 def _from_python(path: Path) -> tuple[of.Model, Any]:
@@ -65,9 +61,7 @@ def _from_python(path: Path) -> tuple[of.Model, Any]:
         with redirect_stdout(sys.stderr):
             names = runpy.run_path(str(path))
     except Exception as error:  # whatever the user's own code raises
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         where = f"{path}, line {lines[-1]}" if lines else path
         raise of.ModelError(f"{where}: {type(error).__name__}: {error}") from None
     if not isinstance(names.get("model"), of.Model):
@@ -81,9 +75,7 @@ def model_and_values(name: str) -> tuple[of.Model, dict[str, float], dict[str, f
         return _named(name)[0], {}, {}
     saved = of.load(name)
     model, first = saved.model, saved.initial.iloc[0]
-    values = {
-        s.name: value if isinstance(value := saved[s], float) else value.iloc[0] for s in model.parameters
-    }
+    values = {s.name: value if isinstance(value := saved[s], float) else value.iloc[0] for s in model.parameters}
     return model, values, {y.name: first[y.name] for y in model.states if y not in model._first_values}
 
 
@@ -92,6 +84,7 @@ def problem(name: str, source: str | None, options: Mapping[str, Any]) -> tuple[
     reading = {key: options[key] for key in TABLE_OPTIONS if options[key] not in (None, ())}
     if "experiment" in reading and reading["experiment"][0].lower() in ("none", "false"):
         reading["experiment"] = False
+    data: Any
     word, community = name.replace("_", "-"), any(options[key] for key in ("biomass", "top", "ridge"))
     if word == "lotka-volterra" and source:
         model, data = _community(of.read_data(source, **reading), options)
@@ -108,9 +101,7 @@ def problem(name: str, source: str | None, options: Mapping[str, Any]) -> tuple[
     if options["noise"]:
         model = model.replace(noise=getattr(of.noise, NOISES[options["noise"]])())
     if (limit := options["detection_limit"]) is not None:
-        each: dict[str, Any] = {
-            name: model._noise_of(name) or of.noise.Normal() for name in model.observables
-        }
+        each: dict[str, Any] = {name: model._noise_of(name) or of.noise.Normal() for name in model.observables}
         each = {name: dataclasses.replace(noise, detection_limit=limit) for name, noise in each.items()}
         model = model.replace(noise=each if isinstance(model.noise, Mapping) else next(iter(each.values())))
     fixed = assignments(options["fix"], "--fix")
@@ -133,13 +124,7 @@ def solver(options: Mapping[str, Any]) -> Any:
         if penalty is not None:
             raise ValueError("Shooting has no penalty. Leave out --penalty, or choose another --solver.")
         return of.Shooting()
-    return (
-        of.Ipopt(penalty)
-        if name == "ipopt"
-        else of.GaussNewton(penalty)
-        if name or penalty is not None
-        else None
-    )
+    return of.Ipopt(penalty) if name == "ipopt" else of.GaussNewton(penalty) if name or penalty is not None else None
 
 
 def assignments(items: Iterable[str], flag: str) -> dict[str, float]:
@@ -162,6 +147,4 @@ def times(text: str) -> list[float]:
         start, stop, count = text.split(":")
         return [float(start) + (float(stop) - float(start)) * k / (int(count) - 1) for k in range(int(count))]
     except (ValueError, ZeroDivisionError):
-        raise ValueError(
-            f"--times takes START:STOP:COUNT, such as 0:10:21, or 0,1,2,5, not {text!r}."
-        ) from None
+        raise ValueError(f"--times takes START:STOP:COUNT, such as 0:10:21, or 0,1,2,5, not {text!r}.") from None

@@ -22,9 +22,7 @@ _RESULTS = ("fit.json", "report.html", *(f"{n}.csv" for n in _TABLES), *(f"{n}.p
 def require_free(path: Path, force: bool) -> None:
     """Refuse to overwrite a file unasked."""
     if path.exists() and not force:
-        raise FileExistsError(
-            f"{path} exists already. Pass --force to overwrite it, or choose another --out."
-        )
+        raise FileExistsError(f"{path} exists already. Pass --force to overwrite it, or choose another --out.")
 
 
 def require_room(folder: Path | None, force: bool) -> None:
@@ -68,9 +66,7 @@ def csv(table: Any, index: bool) -> str:
     """A table as CSV. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
 
     def inert(cell: Any) -> Any:
-        return (
-            f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-        )
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
     table = table.reset_index(allow_duplicates=True) if index else table
     return str(table.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n"))
@@ -97,7 +93,7 @@ def write_plot(fit: of.Fit, name: str, force: bool) -> None:
 def write_folder(fit: of.Fit, folder: Path) -> None:
     """Write the saved fit first, and then all that follows from it."""
     without_windows()
-    from odefit.display.report import figures
+    from odefit.display.report import page, pictures
 
     fit.save(folder / "fit.json")
     for name in _RESULTS[1:]:
@@ -106,7 +102,7 @@ def write_folder(fit: of.Fit, folder: Path) -> None:
     tables = (estimates.rename_axis("name"), fit.initial, fit.residuals, fit.starts)
     for name, table in zip(_TABLES, tables, strict=True):
         write_whole(folder / f"{name}.csv", csv(table, index=table.index.name is not None))
-    for title, figure in figures(fit):
-        figure.savefig(folder / f"{title.lower().replace(' ', '-')}.png", dpi=130)
-    of.report(fit, folder / "report.html")
+    for title, png in (images := pictures(fit)).items():
+        (folder / f"{title.lower().replace(' ', '-')}.png").write_bytes(png)
+    write_whole(folder / "report.html", page(fit, images))
     click.echo(f"Wrote the fit, its tables, plots and report.html to {folder}", err=True)

@@ -40,7 +40,13 @@ def _gradient(expr: sp.Expr, known: dict[sp.Expr, Gradient], tidy: bool) -> Grad
             if inner := _gradient(argument, known, tidy):
                 outer = _partial(expr, k, tidy)
                 for symbol, slope in inner.items():
-                    product = slope if outer is sp.S.One else outer if slope is sp.S.One else sp.Mul(outer, slope, evaluate=tidy)
+                    product = (
+                        slope
+                        if outer is sp.S.One
+                        else outer
+                        if slope is sp.S.One
+                        else sp.Mul(outer, slope, evaluate=tidy)
+                    )
                     terms.setdefault(symbol, []).append(product)
         gradient = {
             symbol: parts[0] if len(parts) == 1 else sp.Add(*parts, evaluate=tidy) for symbol, parts in terms.items()
@@ -57,11 +63,7 @@ def _partial(expr: sp.Expr, k: int, tidy: bool) -> sp.Expr:
     if expr.is_Mul:
         return args[1 - k] if len(args) == 2 else sp.Mul(*args[:k], *args[k + 1 :], evaluate=tidy)
     if expr.is_Pow:
-        return (
-            args[1] * args[0] ** (args[1] - 1)
-            if k == 0
-            else expr * sp.log(args[0], evaluate=args[0].is_number)
-        )
+        return args[1] * args[0] ** (args[1] - 1) if k == 0 else expr * sp.log(args[0], evaluate=args[0].is_number)
     if isinstance(expr, sp.Abs):
         return sp.sign(args[0], evaluate=False)
     if isinstance(expr, sp.Max | sp.Min):

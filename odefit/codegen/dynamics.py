@@ -22,11 +22,7 @@ class Dynamics:
     """
 
     def __init__(
-        self,
-        rhs: tuple[sp.Expr, ...],
-        states: tuple[sp.Symbol, ...],
-        slots: tuple[sp.Symbol, ...],
-        time: sp.Symbol,
+        self, rhs: tuple[sp.Expr, ...], states: tuple[sp.Symbol, ...], slots: tuple[sp.Symbol, ...], time: sp.Symbol
     ) -> None:
         self.rhs, self.states, self.slots = rhs, states, slots
         self.f = kernel(rhs, states + slots, (time,), frozenset(states))
@@ -41,9 +37,7 @@ class Dynamics:
         inverse = 1 / (flags * self.f.arguments[:n] + (1 - flags))
         rates = self.f.values * inverse
         own = ca.horzcat(ca.diag(flags * rates * inverse), ca.SX(n, len(self.slots)))
-        return Kernel(
-            ca.vertcat(self.f.arguments, flags), rates, ca.mtimes(ca.diag(inverse), self.f.jacobian) - own
-        )
+        return Kernel(ca.vertcat(self.f.arguments, flags), rates, ca.mtimes(ca.diag(inverse), self.f.jacobian) - own)
 
     @cached_property
     def _by_state(self) -> ca.Function:
@@ -53,9 +47,7 @@ class Dynamics:
 
     def by_state(self, arguments: Array) -> Array:
         """The rates' dense Jacobian by the states, at each row of `arguments`."""
-        return at_points(self._by_state, arguments)[0].reshape(
-            len(arguments), len(self.states), len(self.states)
-        )
+        return at_points(self._by_state, arguments)[0].reshape(len(arguments), len(self.states), len(self.states))
 
     @cached_property
     def defects(self) -> Kernel:
@@ -120,9 +112,7 @@ def _proportional(rate: sp.Expr, state: sp.Symbol) -> bool:
     if rate.is_Mul:
         singular = any(f.is_Pow and not f.exp.is_positive and f.base.has(state) for f in rate.args)
         return not singular and any(_proportional(factor, state) for factor in rate.args)
-    return bool(
-        rate == state or (rate.is_Pow and rate.base == state and rate.exp.is_Integer and rate.exp > 0)
-    )
+    return bool(rate == state or (rate.is_Pow and rate.base == state and rate.exp.is_Integer and rate.exp > 0))
 
 
 _cached = lru_cache(maxsize=32)(Dynamics)
@@ -132,6 +122,4 @@ def dynamics_of(model: Model) -> Dynamics:
     """The dynamics of a model, shared with every model that has the same equations."""
     rhs = tuple(model._known(f) for f in model.odes.values())
     present = symbols_in(rhs)
-    return _cached(
-        rhs, model.states, tuple(s for s in model.parameters + model.inputs if s in present), model.time
-    )
+    return _cached(rhs, model.states, tuple(s for s in model.parameters + model.inputs if s in present), model.time)

@@ -22,13 +22,11 @@ class Call:
         for k, array in enumerate(arguments):
             assert array.dtype == np.float64 and array.size == function.nnz_in(k) and array.flags.c_contiguous
             if array.size:
-                self._buffer.set_arg(k, memoryview(array.reshape(-1)))
+                self._buffer.set_arg(k, array.reshape(-1).data)
         for k, array in enumerate(results):
-            assert (
-                array.dtype == np.float64 and array.size == function.nnz_out(k) and array.flags.c_contiguous
-            )
+            assert array.dtype == np.float64 and array.size == function.nnz_out(k) and array.flags.c_contiguous
             if array.size:
-                self._buffer.set_res(k, memoryview(array.reshape(-1)))
+                self._buffer.set_res(k, array.reshape(-1).data)
 
 
 def at_points(function: ca.Function, arguments: Array) -> list[Array]:
@@ -59,9 +57,7 @@ class Kernel:
     def curvature(self) -> tuple[ca.Function, Array, Array]:
         """The Hessian of a weighted sum of the values: a function for its entries, their rows and columns."""
         weights = ca.SX.sym("weights", self.size)
-        hessian = ca.jacobian(
-            ca.mtimes(self.jacobian.T, weights), self.arguments[: self.jacobian.shape[1], 0]
-        )
+        hessian = ca.jacobian(ca.mtimes(self.jacobian.T, weights), self.arguments[: self.jacobian.shape[1], 0])
         columns, rows = (np.array(k, dtype=np.int64) for k in hessian.sparsity().T.get_triplet())
         return ca.Function("curvature", [self.arguments, weights], [_nonzeros(hessian)]), rows, columns
 

@@ -44,7 +44,7 @@ _LONGEST_INLINE = 80
 
 def _statements(function: ca.Function, formats: Mapping[int, str]) -> list[tuple[str | tuple[int, int], str]]:
     """Assignments to temporaries (by name) and to the result (by row and column)."""
-    steps, writer, uses = [], {}, Counter[int]()
+    steps, writer, uses = [], dict[int, int](), Counter[int]()
     for k in range(function.n_instructions()):
         operation, reads = function.instruction_id(k), function.instruction_input(k)
         operands = [] if operation in (ca.OP_CONST, ca.OP_INPUT) else [writer[register] for register in reads]
@@ -100,25 +100,14 @@ def python_source(functions: Mapping[str, ca.Function], names: Mapping[str, Sequ
 def c_source(functions: Mapping[str, ca.Function], names: Mapping[str, Sequence[str]]) -> str:
     """A C99 file that needs the maths library alone."""
     lines = [*_legend(names, "//"), "// Each function fills out; a matrix is dense, row after row.", ""]
-    lines += [
-        "#include <math.h>",
-        "",
-        "static inline double sign(double x) { return (x > 0) - (x < 0); }",
-        "",
-    ]
+    lines += ["#include <math.h>", "", "static inline double sign(double x) { return (x > 0) - (x < 0); }", ""]
     for name, function in functions.items():
         rows, columns = function.size_out(0)
-        lines.append(
-            f"void {name}(double t, const double *y, const double *p, const double *u, double *out) {{"
-        )
+        lines.append(f"void {name}(double t, const double *y, const double *p, const double *u, double *out) {{")
         lines.append("    (void)t; (void)y; (void)p; (void)u;")
         lines.append(f"    for (int i = 0; i < {rows * columns}; i++) out[i] = 0.0;")
         for target, text in _statements(function, _C):
-            place = (
-                f"const double {target}"
-                if isinstance(target, str)
-                else f"out[{target[0] * columns + target[1]}]"
-            )
+            place = f"const double {target}" if isinstance(target, str) else f"out[{target[0] * columns + target[1]}]"
             lines.append(f"    {place} = {text};")
         lines += ["}", ""]
     return "\n".join(lines)

@@ -79,9 +79,7 @@ class Translator:
         if isinstance(expr, sp.Piecewise):
             result = ca.SX(math.nan)
             for value, condition in reversed(expr.args):
-                result = (
-                    self(value) if condition is sp.true else ca.if_else(self(condition), self(value), result)
-                )
+                result = self(value) if condition is sp.true else ca.if_else(self(condition), self(value), result)
             return result
         return _OPERATIONS[type(expr)](*map(self, expr.args))
 

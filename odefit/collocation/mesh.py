@@ -149,8 +149,7 @@ class CubicMesh(Mesh):
     @cached_property
     def _knots(self) -> dict[int, Array]:
         return {
-            p: np.r_[np.zeros(4), self.right[own], np.full(3, self.right[own[-1]])]
-            for p, own in groups(self.piece)
+            p: np.r_[np.zeros(4), self.right[own], np.full(3, self.right[own[-1]])] for p, own in groups(self.piece)
         }
 
     @cached_property
@@ -173,9 +172,7 @@ class CubicMesh(Mesh):
         """The collocation points, ends included."""
         taus = {p: np.linspace(0, knots[-1], self.point_counts[p]) for p, knots in self._knots.items()}
         piece = np.repeat(list(taus), [len(tau) for tau in taus.values()]).astype(int)
-        weight = np.concatenate(
-            [np.empty(0), *(np.full(len(tau), tau[-1] / len(tau)) for tau in taus.values())]
-        )
+        weight = np.concatenate([np.empty(0), *(np.full(len(tau), tau[-1] / len(tau)) for tau in taus.values())])
         return Path(Places(piece, np.concatenate([np.empty(0), *taus.values()])), weight)
 
     @cached_property

@@ -84,14 +84,9 @@ class Nlp:
         for rows, loss in program.rows.losses:
             value, steepness, bend = loss(r[rows], program.rounding)
             if not loss.centred:
-                raise ValueError(
-                    "This objective is not a sum of squares, so it has no residuals. Use .casadi."
-                )
+                raise ValueError("This objective is not a sum of squares, so it has no residuals. Use .casadi.")
             root = np.sign(r[rows]) * np.sqrt(np.maximum(value - loss(np.zeros(1), program.rounding)[0], 0))
-            r[rows], slope[rows] = (
-                root,
-                np.divide(steepness, 2 * root, out=np.sqrt(bend / 2), where=root != 0),
-            )
+            r[rows], slope[rows] = (root, np.divide(steepness, 2 * root, out=np.sqrt(bend / 2), where=root != 0))
         return np.sqrt(weight) * r, np.sqrt(weight) * slope
 
     @cached_property
@@ -153,10 +148,7 @@ class Nlp:
         design, nodes, spline = program.problem.design, program.mesh.nodes, program.spline(x)
         names, labels = [y.name for y in design.model.states], pd.Index(design.labels, name="experiment")
         shown = ~design.endless[nodes.piece]
-        index = [
-            labels.take(design.experiment[nodes.piece[shown]]),
-            (design.start[nodes.piece] + nodes.tau)[shown],
-        ]
+        index = [labels.take(design.experiment[nodes.piece[shown]]), (design.start[nodes.piece] + nodes.tau)[shown]]
         return Unpacked(
             pd.Series(program.theta(x), index=design.unknowns.names),
             pd.DataFrame(spline(design.beginnings), index=labels, columns=names),

@@ -34,13 +34,7 @@ class Collocation(Program):
     """A problem on the mesh of `spline`. Values of states below `floor` times their size count as that."""
 
     def __init__(
-        self,
-        problem: Problem,
-        spline: Spline,
-        magnitudes: Array,
-        sizes: Array,
-        watched: Places,
-        floor: float = 1.0,
+        self, problem: Problem, spline: Spline, magnitudes: Array, sizes: Array, watched: Places, floor: float = 1.0
     ) -> None:
         design, n = problem.design, problem.design.n
         self.mesh, self.logs, self.floor = spline.mesh, spline.logs, floor
@@ -94,11 +88,7 @@ class Collocation(Program):
         offset, exponential = np.zeros(layout.size), np.zeros(layout.size, dtype=bool)
         size, log = self.parameters.size, self.parameters.log
         offset[:count], exponential[:count] = np.where(log, np.log(size), 0.0), log
-        rows, columns, entries = (
-            [np.arange(count)],
-            [self.banded + np.arange(count)],
-            [np.where(log, 1.0, size)],
-        )
+        rows, columns, entries = ([np.arange(count)], [self.banded + np.arange(count)], [np.where(log, 1.0, size)])
         for sample in layout.samples:
             nodes, factors = self.mesh.basis_at(sample.places, sample.order)
             place, k = np.nonzero(factors)
@@ -123,9 +113,7 @@ class Collocation(Program):
 
     def spline(self, x: Array) -> Spline:
         """The spline that x holds."""
-        return Spline(
-            self.mesh, x[: self.banded].reshape(self._stride.shape) * self._stride + self._origin, self.logs
-        )
+        return Spline(self.mesh, x[: self.banded].reshape(self._stride.shape) * self._stride + self._origin, self.logs)
 
     def gather(self, x: Array) -> Array:
         """The vector w."""
@@ -163,9 +151,7 @@ class Collocation(Program):
         design, mesh, n = self.problem.design, self.mesh, len(self.sizes)
         interval = self._intervals()
         width, units = mesh.width[interval], local_units(self.spline(x), self.sizes, self.floor)[interval]
-        steps = np.maximum(np.bincount(design.experiment, mesh.counts), 1)[design.experiment] / (
-            n * len(design.labels)
-        )
+        steps = np.maximum(np.bincount(design.experiment, mesh.counts), 1)[design.experiment] / (n * len(design.labels))
         share = self.rows.weight / n
         self.unit[self.defects] = (units / width[:, None]).ravel()
         share[self.defects] = np.repeat(steps[mesh.piece[interval]] * mesh.points.weight / width, n)
@@ -210,9 +196,7 @@ class Collocation(Program):
         self.weigh(x, level)
         self._filter, self.weight = None, self.explicit_weights(penalty)
         self.hard = self.rows.role == Role.LINK
-        self.hard[self.defects] = np.repeat(
-            self.problem.design.endless[self.mesh.points.places.piece], len(self.sizes)
-        )
+        self.hard[self.defects] = np.repeat(self.problem.design.endless[self.mesh.points.places.piece], len(self.sizes))
         self.shift = np.where(self.hard, shift / np.maximum(self.weight, 1e-300), 0.0)
 
     def level_of(self, x: Array, penalty: float) -> float:

@@ -19,10 +19,7 @@ def independent_rows(program: Collocation, x: Array) -> Array:
         jacobian = Program.linearise(program, x)[1]
         lengths = np.sqrt(jacobian.multiply(jacobian).sum(axis=1))
         jacobian = sparse.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ jacobian
-        path, directions = (
-            jacobian[np.flatnonzero(hard & (role <= Role.LINK))],
-            jacobian[equalities].T.toarray(),
-        )
+        path, directions = (jacobian[np.flatnonzero(hard & (role <= Role.LINK))], jacobian[equalities].T.toarray())
         if path.shape[0]:
             gram = splu(sparse.csc_array(path @ path.T + 1e-14 * sparse.eye_array(path.shape[0])))
             for _ in range(2):

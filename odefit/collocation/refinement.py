@@ -39,11 +39,7 @@ def local_units(spline: Spline, sizes: Array, floor: float) -> Array:
     That is 1 for a logarithm, and otherwise the state's size nearby, but at least `floor` times its greatest.
     """
     mesh = spline.mesh
-    near = (
-        np.abs(spline(mesh.within(np.array([0.0, 0.5, 1.0]))))
-        .reshape(len(mesh), 3, -1)
-        .max(axis=1, initial=0)
-    )
+    near = np.abs(spline(mesh.within(np.array([0.0, 0.5, 1.0])))).reshape(len(mesh), 3, -1).max(axis=1, initial=0)
     near[1:], near[:-1] = (
         np.maximum(near[1:], 0.5 * near[:-1]),
         np.maximum(near[:-1], np.maximum(near[1:], near[:-1]) * 0.5),
@@ -56,9 +52,7 @@ def scaled_stiffness(design: Design, arguments: Array, width: Array, units: Arra
     n = design.n
     jacobian = design.dynamics.by_state(arguments)
     change = np.where(arguments[:, -n:] > 0, arguments[:, :n], units)
-    return np.nan_to_num(
-        jacobian * change[:, None, :] * (width[:, None] / units)[:, :, None], posinf=0, neginf=0
-    )
+    return np.nan_to_num(jacobian * change[:, None, :] * (width[:, None] / units)[:, :, None], posinf=0, neginf=0)
 
 
 @cache
@@ -66,9 +60,7 @@ def _probes(degree: int) -> tuple[Array, Array, Array]:
     """Where to probe; the factors that interpolate from the Radau points there; and error per defect."""
     points = radau(degree)[0]
     probes = np.array([0.0, (np.r_[0.0, points][-2] + 1) / 2])
-    interpolation = np.vander(probes, degree, increasing=True) @ np.linalg.inv(
-        np.vander(points, increasing=True)
-    )
+    interpolation = np.vander(probes, degree, increasing=True) @ np.linalg.inv(np.vander(points, increasing=True))
     omega = Polynomial.fromroots(points)
     return probes, interpolation, np.abs(omega.integ()(np.linspace(0, 1, 101))).max() / np.abs(omega(probes))
 

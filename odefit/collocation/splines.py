@@ -69,7 +69,7 @@ def first_mesh(choice: RadauSpline | CubicSpline, design: Design, measured: Plac
     """The mesh that a fit begins with."""
     total = np.maximum(design.ends - design.starts, design.margin)[design.experiment]
     share = np.where(design.endless, 0.0, design.length) / total
-    live = np.flatnonzero(design.length > 0)
+    live: list[int] = np.flatnonzero(design.length > 0).tolist()
     if isinstance(choice, CubicSpline):
         if design.endless.any():
             raise ModelError("CubicSpline cannot follow a model to its steady state. Use RadauSpline.")

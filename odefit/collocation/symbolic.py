@@ -29,11 +29,7 @@ def _scattered(entries: ca.MX, rows: Array, columns: Array, shape: tuple[int, in
     begins = np.searchsorted(keys // shape[0], np.arange(shape[1] + 1))
     summing = sparse.csc_array((np.ones(len(source)), (place, source)), shape=(len(keys), len(rows)))
     pattern = ca.Sparsity(*shape, begins.tolist(), (keys % shape[0]).tolist())
-    return (
-        ca.sparsity_cast(ca.densify(ca.mtimes(_constant(summing), entries)), pattern)
-        if len(keys)
-        else ca.MX(*shape)
-    )
+    return ca.sparsity_cast(ca.densify(ca.mtimes(_constant(summing), entries)), pattern) if len(keys) else ca.MX(*shape)
 
 
 def _picked(column: ca.MX, index: Array) -> ca.MX:
@@ -59,20 +55,13 @@ class Graph:
             size + len(logs) + np.arange(len(scale_index)),
         )
         w = ca.vertcat(inner, self._exponentials, self.p[len(rows) : -1])
-        self._gathered = [
-            ca.reshape(_picked(w, source[b.arguments]), *b.arguments.shape[::-1]) for b in rows.blocks
-        ]
+        self._gathered = [ca.reshape(_picked(w, source[b.arguments]), *b.arguments.shape[::-1]) for b in rows.blocks]
         r = ca.vertcat(
-            *(
-                ca.vec(b.kernel.value.map(len(b.arguments))(a))
-                for b, a in zip(rows.blocks, self._gathered, strict=True)
-            )
+            *(ca.vec(b.kernel.value.map(len(b.arguments))(a)) for b, a in zip(rows.blocks, self._gathered, strict=True))
         )
         self._per_unit = ca.DM((1 / program.unit[kept]).tolist()) if len(kept) else ca.DM(0, 1)
         self._soft = np.flatnonzero(~program.hard)
-        self.f = ca.densify(
-            ca.dot(_picked(self._weight, self._soft), _picked(self._losses(r)[0], self._soft))
-        )
+        self.f = ca.densify(ca.dot(_picked(self._weight, self._soft), _picked(self._losses(r)[0], self._soft)))
         self.g = _picked(r, kept) * self._per_unit
 
     def parameters(self, scale: float = 1.0) -> Array:
@@ -106,9 +95,7 @@ class Graph:
         program, rows = self.program, self.program.rows
         size, logs = rows.layout.size, program.exponential
         varies = np.diff(program.linear_map.indptr) > 0
-        results = [
-            b.kernel.linear.map(len(b.arguments))(a) for b, a in zip(rows.blocks, self._gathered, strict=True)
-        ]
+        results = [b.kernel.linear.map(len(b.arguments))(a) for b, a in zip(rows.blocks, self._gathered, strict=True)]
         r, entries = (ca.vertcat(*(ca.vec(result[k]) for result in results)) for k in range(2))
         columns, begins = rows.pattern()
         row_of = np.repeat(np.arange(len(rows)), np.diff(begins))
@@ -139,9 +126,7 @@ class Graph:
         residuals = ca.mtimes(by_x, soft)
         hessian = (
             ca.mtimes(ca.mtimes(by_x, self._curvature(multipliers, varies)), by_x.T)
-            + ca.mtimes(
-                ca.mtimes(exponential.T, ca.diag(self._exponentials * _picked(pulled, logs))), exponential
-            )
+            + ca.mtimes(ca.mtimes(exponential.T, ca.diag(self._exponentials * _picked(pulled, logs))), exponential)
             + ca.mtimes(ca.mtimes(residuals, ca.diag(of_f * bend)), residuals.T)
         )
         inputs = [self.x, self.p]

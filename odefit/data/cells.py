@@ -108,16 +108,11 @@ class Column:
         self.codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         self.distinct = [tidy(cell) for cell in distinct]
         self._blank = np.array(
-            [
-                (cell.casefold() if isinstance(cell, str) else label(cell)) in missing
-                for cell in self.distinct
-            ],
+            [(cell.casefold() if isinstance(cell, str) else label(cell)) in missing for cell in self.distinct],
             dtype=bool,
         )
         self.empty = self._blank[self.codes]
-        self._find_marks(
-            cell for cell in self.distinct if isinstance(cell, str) and ("," in cell or "." in cell)
-        )
+        self._find_marks(cell for cell in self.distinct if isinstance(cell, str) and ("," in cell or "." in cell))
 
     def _find_marks(self, texts: Iterable[str]) -> None:
         """Note the decimal marks that some cell proves, and a cell that could be read either way."""
@@ -142,8 +137,7 @@ class Column:
         """Read the cells with a given decimal mark."""
         if self.numeric:
             return Numbers(
-                np.where(self.empty, np.nan, self.cells.astype(float)),
-                *np.zeros((2, len(self.cells)), dtype=bool),
+                np.where(self.empty, np.nan, self.cells.astype(float)), *np.zeros((2, len(self.cells)), dtype=bool)
             )
         value, below = np.full(len(self.distinct), np.nan), np.zeros(len(self.distinct), dtype=bool)
         filled = np.flatnonzero(~self._blank)
@@ -156,9 +150,7 @@ class Column:
             for k, cell in zip(filled, cells, strict=True):
                 if isinstance(cell, str):
                     endless = cell.casefold() in ("inf", "infinity", "∞")
-                    value[k], below[k] = (
-                        (np.inf, False) if endless else _number(cell, decimal) or (np.nan, False)
-                    )
+                    value[k], below[k] = (np.inf, False) if endless else _number(cell, decimal) or (np.nan, False)
                 elif isinstance(cell, numbers.Real):
                     value[k] = float(cell)
         return Numbers(value[self.codes], below[self.codes], (np.isnan(value) & ~self._blank)[self.codes])

@@ -25,9 +25,9 @@ _WORDED = re.compile(r"([^\W\d]*)[ _]?(-?\d+(?:\.\d+)?) ?([^\W\d]*)")
 def is_date(cell: Any) -> bool:
     """Whether a tidy cell looks like a date."""
     if isinstance(cell, str):
-        return any(
-            pattern.match(cell) for pattern in (_DAY_AND_MONTH, _YEAR_FIRST, _MONTH_NAME)
-        ) and not is_number(cell)
+        return any(pattern.match(cell) for pattern in (_DAY_AND_MONTH, _YEAR_FIRST, _MONTH_NAME)) and not is_number(
+            cell
+        )
     return isinstance(cell, dt.date | np.datetime64)
 
 
@@ -39,9 +39,7 @@ def is_time(cell: Any) -> bool:
     return is_number(cell) or is_date(cell) or worded or isinstance(cell, dt.time | dt.timedelta)
 
 
-def special_times(
-    column: Column, dayfirst: bool | None, where: Callable[[int], str]
-) -> tuple[Array, str] | None:
+def special_times(column: Column, dayfirst: bool | None, where: Callable[[int], str]) -> tuple[Array, str] | None:
     """A column's times and a note on how they were read, if its first cell is no plain number."""
     cells, first = column.distinct, column.distinct[column.codes[0]]
     convert: Callable[[Any], Any]
@@ -53,20 +51,17 @@ def special_times(
     elif isinstance(first, str) and not is_number(first) and (worded := _WORDED.fullmatch(first)):
         words = _words(worded)
         convert, note = (
-            (
-                lambda cell: (
-                    float(m[2]) if (m := _WORDED.fullmatch(str(cell))) and _words(m) == words else None
-                )
-            ),
+            (lambda cell: float(m[2]) if (m := _WORDED.fullmatch(str(cell))) and _words(m) == words else None),
             "",
         )
     else:
         return None
-    values = [convert(cell) for cell in cells]
+    values: list[Any] = [convert(cell) for cell in cells]
     if None in values:
         row = int(np.argmax(column.codes == values.index(None)))
         raise DataError(
-            f"{where(row)}: {column.text(row)!r} is not a time like {column.text(0)!r} above it. Correct it, or write plain numbers."
+            f"{where(row)}: {column.text(row)!r} is not a time like {column.text(0)!r} above it. Correct it, or "
+            "write plain numbers."
         )
     if isinstance(values[0], dt.datetime):
         origin = min(values)
@@ -85,11 +80,7 @@ def _hours(cell: Any) -> float | None:
     if isinstance(cell, dt.timedelta):
         return cell / dt.timedelta(hours=1)
     found = _CLOCK.fullmatch(str(cell))
-    return (
-        int(found[1]) + int(found[2]) / 60 + float((found[3] or "0").replace(",", ".")) / 3600
-        if found
-        else None
-    )
+    return int(found[1]) + int(found[2]) / 60 + float((found[3] or "0").replace(",", ".")) / 3600 if found else None
 
 
 def _day_first(column: Column, where: Callable[[int], str]) -> bool:
@@ -116,9 +107,7 @@ def _date(cell: Any, dayfirst: bool | None) -> dt.datetime | None:
             cell = dt.datetime.fromisoformat(cell)
         except ValueError:
             try:
-                cell = parser.parse(
-                    cell, dayfirst=bool(numeric and dayfirst), default=dt.datetime(2000, 1, 1)
-                )
+                cell = parser.parse(cell, dayfirst=bool(numeric and dayfirst), default=dt.datetime(2000, 1, 1))
             except (ValueError, OverflowError):
                 return None
     if not isinstance(cell, dt.datetime):

@@ -84,11 +84,9 @@ def _header(top: list[list[Any]], time: str | None, transposed: bool | None) -> 
             rank = time_rank(name) if time is None else 2 * (simplified(name) == simplified(label(time)))
             if not (rank or c == filled[0]):
                 continue
-            below = [
-                other[c]
-                for other in top[r + 1 :]
-                if len(other) > c and other[c] != "" and not _is_remark(other)
-            ][:_SAMPLE]
+            below = [other[c] for other in top[r + 1 :] if len(other) > c and other[c] != "" and not _is_remark(other)][
+                :_SAMPLE
+            ]
             down = sum(map(is_time, below))
             if (
                 transposed is not True
@@ -96,23 +94,14 @@ def _header(top: list[list[Any]], time: str | None, transposed: bool | None) -> 
                 and down >= max(len(below) / 2, 1)
                 and not is_time(row[c])
             ) and (rank or (worded and time is None and sum(map(is_date, below)) >= down)):
-                found.append(
-                    ((rank > 0, down / len(below) > 0.8, min(len(filled), 3), -r), (r, c, False))
-                )
+                found.append(((rank > 0, down / len(below) > 0.8, min(len(filled), 3), -r), (r, c, False)))
             names = sum(not (is_number(cell) or is_date(cell)) for cell in below)
-            if (
-                transposed is not False
-                and c == filled[0]
-                and names >= max(0.9 * len(below), 1)
-                and len(right) > 1
-            ):
+            if transposed is not False and c == filled[0] and names >= max(0.9 * len(below), 1) and len(right) > 1:
                 plain = all(is_number(cell) or is_date(cell) for cell in right)
                 if rank and sum(map(is_time, right)) > len(right) / 2:
                     found.append(((True, plain, 3 + plain, -r), (r, c, True)))
                 elif (
-                    time is None
-                    and all(map(is_time, right))
-                    and (transposed or OBSERVABLE.fullmatch(simplified(name)))
+                    time is None and all(map(is_time, right)) and (transposed or OBSERVABLE.fullmatch(simplified(name)))
                 ):
                     found.append(((False, True, 3, -r), (r, c, True)))
         # A corner left empty, above names and beside times.
@@ -132,7 +121,8 @@ def _header(top: list[list[Any]], time: str | None, transposed: bool | None) -> 
         first = next((row for row in top if sum(cell != "" for cell in row) > 1), None)
         if first is None:
             raise DataError(
-                "The file holds no table: it needs a header, a column of times and a column of values. If it has them, pass delimiter=."
+                "The file holds no table: it needs a header, a column of times and a column of values. If it has "
+                "them, pass delimiter=."
             )
         wanted = (
             "No column has a usual name for time (time, t, day, year, date, ...)"
@@ -140,7 +130,8 @@ def _header(top: list[list[Any]], time: str | None, transposed: bool | None) -> 
             else f"There is no column {time!r}"
         )
         raise DataError(
-            f"{wanted} with times under it; the first row has {listed(repr(label(cell)) for cell in first if cell != '')}. "
+            f"{wanted} with times under it; the first row has "
+            f"{listed(repr(label(cell)) for cell in first if cell != '')}. "
             "Pass time= the name of that column, or transposed=True if the times run along a row."
         )
     return max(found)[1]
@@ -164,10 +155,7 @@ def sheet_of_grid(grid: Grid, time: str | None, header: int | None, transposed: 
             and not _is_remark(row)
             and (sum(label(cell) != "" for cell in row) > min(2, width - 1) or experiment_rank(label(row[c])))
         ]
-        times = [
-            rows[r][c] if time_rank(label(rows[r][c])) or time is not None else "time",
-            *rows[r][c + 1 :],
-        ]
+        times = [rows[r][c] if time_rank(label(rows[r][c])) or time is not None else "time", *rows[r][c + 1 :]]
         others = [
             row[c:]
             for row in [*described, *rows[r + 1 :]]
@@ -195,7 +183,7 @@ def sheet_of_grid(grid: Grid, time: str | None, header: int | None, transposed: 
         cells[k, : len(row)] = row
     last = max(k for k, name in enumerate(headers) if name)
     if grid.delimiter == "," and not across:
-        for k in np.flatnonzero((cells[:, last + 1 :] != "").any(axis=1)):
+        for k in np.flatnonzero((cells[:, last + 1 :] != "").any(axis=1)).tolist():
             if is_number(tidy(cells[k, last + 1])):
                 raise DataError(
                     f"Row {kept[k] + 1} has more values than the header has names: {','.join(body[k])[:80]!r}. If its "
@@ -234,8 +222,7 @@ def _is_footer(row: Any, c: int) -> bool:
     words = [label(cell) for cell in row if label(cell)]
     timeless = len(row) <= c or not is_time(tidy(row[c]))
     return timeless and (
-        bool(SUMMARY.fullmatch(simplified(words[0]).rstrip(":")))
-        or (len(words) == 1 and not is_number(words[0]))
+        bool(SUMMARY.fullmatch(simplified(words[0]).rstrip(":"))) or (len(words) == 1 and not is_number(words[0]))
     )
 
 
@@ -246,7 +233,8 @@ def _aligned(body: list[Any], headers: list[str], kept: list[int]) -> list[Any]:
     for k, row in zip(kept, body, strict=True):
         if len(row) != len(headers):
             raise DataError(
-                f"Row {k + 1} has {len(row)} cells where the header has {len(headers)}: {' '.join(row)[:80]!r}. Write NA "
+                f"Row {k + 1} has {len(row)} cells where the header has {len(headers)}: {' '.join(row)[:80]!r}. "
+                "Write NA "
                 "for a missing value, quote names that hold spaces, or pass delimiter=."
             )
     return body

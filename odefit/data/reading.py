@@ -83,13 +83,11 @@ def read_data(
         If the table is wrong, ambiguous or too large.
     """
     options = _Options(
-        time, experiment, observable, value, sd, *map(_several, (ignore, text, missing)), decimal, dayfirst
+        time, experiment, observable, value, sd, _several(ignore), _several(text), _several(missing), decimal, dayfirst
     )
     if isinstance(source, Data):
         if options != _Options() or sheet is not None:
-            raise DataError(
-                "This table has been read already. Give the options together with its file or DataFrame."
-            )
+            raise DataError("This table has been read already. Give the options together with its file or DataFrame.")
         return source
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -100,11 +98,7 @@ def read_data(
 
 def data_for(source: Any, names: Collection[str]) -> Data:
     """Read a table for a model that uses some names. A bad cell matters only if its column is used."""
-    return (
-        source
-        if isinstance(source, Data)
-        else _assembled(_sheet(source), _Options(reserved=frozenset(names)))
-    )
+    return source if isinstance(source, Data) else _assembled(_sheet(source), _Options(reserved=frozenset(names)))
 
 
 @dataclass(frozen=True)
@@ -153,9 +147,7 @@ def _sheet(
         except DataError as error:
             failures.append(f"Sheet {name!r}: {error}")
     if len(tables) > 1:
-        raise DataError(
-            f"The sheets {listed(map(repr, tables))} all hold tables. Pass sheet= the one to read."
-        )
+        raise DataError(f"The sheets {listed(map(repr, tables))} all hold tables. Pass sheet= the one to read.")
     if not tables:
         raise DataError(" ".join(failures[:3]) or "The workbook has no visible sheet. Pass sheet=.")
     return next(iter(tables.values()))
@@ -182,9 +174,7 @@ def _assembled(sheet: Sheet, options: _Options) -> Data:
         )
     notes = roles.notes + [f"Left out as asked: {listed(ignored)}."] * bool(ignored)
     return Data(
-        Records(labels, experiment, time, roles.sheet.lines, extras, time_name, sheet.place),
-        cells,
-        tuple(notes),
+        Records(labels, experiment, time, roles.sheet.lines, extras, time_name, sheet.place), cells, tuple(notes)
     )
 
 
@@ -229,23 +219,21 @@ def _long(roles: Roles, options: _Options, of_names: int, of_values: int) -> Cel
     filled = ~np.isnan(found.value)
     if (nameless := filled & (codes < 0)).any():
         raise DataError(
-            f"{roles.sheet.where(of_names, int(np.argmax(nameless)))}: there is a value, but no name for it. Fill it in."
+            f"{roles.sheet.where(of_names, int(np.argmax(nameless)))}: there is a value, but no name for it. Fill it "
+            "in."
         )
     own = _sd_columns(roles, options.sd, [of_values]).get(of_values)
     below = found.below
     for k in [k for k in roles.left if simplified(roles.headers[k]) == "censored"][:1]:
         flags, words = roles.columns[roles.take(k)].labels()
-        if unknown := [
-            word for word in words if word.casefold() not in ("true", "false", "yes", "no", "1", "0")
-        ]:
+        if unknown := [word for word in words if word.casefold() not in ("true", "false", "yes", "no", "1", "0")]:
             raise DataError(
-                f"{roles.sheet.where(k, int(np.argmax(flags == words.index(unknown[0]))))}: {unknown[0]!r} is neither true nor false. Correct it, or pass ignore=[{roles.headers[k]!r}]."
+                f"{roles.sheet.where(k, int(np.argmax(flags == words.index(unknown[0]))))}: {unknown[0]!r} is "
+                f"neither true nor false. Correct it, or pass ignore=[{roles.headers[k]!r}]."
             )
         below = below | np.array([*(word.casefold() in ("true", "yes", "1") for word in words), False])[flags]
     rows = np.flatnonzero(filled)
-    return Cells(
-        tuple(names), rows, codes[rows], found.value[rows], _sd(roles, own, filled)[rows], below[rows]
-    )
+    return Cells(tuple(names), rows, codes[rows], found.value[rows], _sd(roles, own, filled)[rows], below[rows])
 
 
 def _sd_columns(roles: Roles, given: Any, measured: list[int]) -> dict[int, int]:
@@ -272,7 +260,7 @@ def _sd_columns(roles: Roles, given: Any, measured: list[int]) -> dict[int, int]
     lone = [roles.take(k) for k in roles.like(usual.SD) if not roles.is_text(k)]
     # Several columns called sd each follow their values; a single one is for all.
     shared = dict.fromkeys(measured, lone[0]) if len(lone) == 1 else {k - 1: k for k in lone}
-    return shared | paired  # type: ignore[operator]
+    return shared | paired
 
 
 def _wide(roles: Roles, options: _Options, experiment: Array) -> Cells:
@@ -283,13 +271,12 @@ def _wide(roles: Roles, options: _Options, experiment: Array) -> Cells:
     names = [roles.headers[k] for k in measured]
     if len(set(names)) < len(names):
         raise DataError(
-            f"Two columns are named {next(name for name in names if names.count(name) > 1)!r}. Rename one; replicates go in rows of their own, with the same time."
+            f"Two columns are named {next(name for name in names if names.count(name) > 1)!r}. Rename one; "
+            "replicates go in rows of their own, with the same time."
         )
     found = [_checked(roles, k) for k in measured]
     shape = (len(measured), len(experiment))
-    value, below = (
-        np.array([getattr(each, part) for each in found]).reshape(shape) for part in ("value", "below")
-    )
+    value, below = (np.array([getattr(each, part) for each in found]).reshape(shape) for part in ("value", "below"))
     sd = np.array(
         [_sd(roles, sds.get(k), ~np.isnan(values)) for k, values in zip(measured, value, strict=True)]
     ).reshape(shape)

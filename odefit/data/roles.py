@@ -22,9 +22,7 @@ class Roles:
     Columns with a `reserved` name, which a model uses, get no role from their name.
     """
 
-    def __init__(
-        self, sheet: Sheet, missing: Sequence[object], decimal: str | None, reserved: Collection[str]
-    ) -> None:
+    def __init__(self, sheet: Sheet, missing: Sequence[object], decimal: str | None, reserved: Collection[str]) -> None:
         marks = MISSING | {str(tidy(label(mark))).casefold() for mark in missing}
         columns = [Column(cells, marks) for cells in sheet.columns]
         filled = ~np.all([column.empty for column in columns], axis=0) if columns else np.empty(0, dtype=bool)
@@ -51,8 +49,7 @@ class Roles:
         marks = (
             {self.decimal}
             if self.decimal
-            else column.marks
-            or set().union(*(other.marks for other in self.columns if len(other.marks) == 1))
+            else column.marks or set().union(*(other.marks for other in self.columns if len(other.marks) == 1))
         )
         if (
             len(marks) != 1
@@ -61,7 +58,8 @@ class Roles:
         ):
             raise DataError(
                 f"{self.sheet.where(k, column.row_of(column.unclear))}: in {column.unclear!r} the "
-                f"{'comma' if ',' in column.unclear else 'point'} could mark either decimals or thousands. Pass decimal=',' or decimal='.'."
+                f"{'comma' if ',' in column.unclear else 'point'} could mark either decimals or thousands. Pass "
+                "decimal=',' or decimal='.'."
             )
         return min(
             (column.numbers(mark) for mark in sorted(marks or ".", reverse=True)),
@@ -108,9 +106,7 @@ class Roles:
             }
             best = [k for k, rank in ranks.items() if rank == max(1, *ranks.values())]
             # A date that is the same in every row, such as that of the export, is no time axis.
-            best = (
-                [k for k in best if len(self.columns[k].labels()[1]) > 1] or best if len(best) > 1 else best
-            )
+            best = [k for k in best if len(self.columns[k].labels()[1]) > 1] or best if len(best) > 1 else best
             if len(best) != 1:
                 headers = listed(repr(self.headers[k]) for k in best or self.left)
                 problem = (
@@ -123,11 +119,10 @@ class Roles:
         column = self.columns[k]
         if column.empty.any():
             raise DataError(
-                f"{self.sheet.where(k, int(np.argmax(column.empty)))}: there are values, but no time ({column.text(int(np.argmax(column.empty)))!r}). Fill it in, or delete the {self.sheet.place}."
+                f"{self.sheet.where(k, int(np.argmax(column.empty)))}: there are values, but no time "
+                f"({column.text(int(np.argmax(column.empty)))!r}). Fill it in, or delete the {self.sheet.place}."
             )
-        if not column.numeric and (
-            special := special_times(column, dayfirst, lambda row: self.sheet.where(k, row))
-        ):
+        if not column.numeric and (special := special_times(column, dayfirst, lambda row: self.sheet.where(k, row))):
             self.notes += [special[1]] * bool(special[1])
             return special[0], self.headers[k]
         found = self.numbers(k)
@@ -135,7 +130,8 @@ class Roles:
             row = int(np.argmax(bad))
             kind = "a date among numbers" if is_date(tidy(column.cells[row])) else "not a time"
             raise DataError(
-                f"{self.sheet.where(k, row)}: {column.text(row)!r} is {kind}. Correct it, or pass time= the name of another column."
+                f"{self.sheet.where(k, row)}: {column.text(row)!r} is {kind}. Correct it, or pass time= the name of "
+                "another column."
             )
         return found.value, self.headers[k]
 
@@ -164,11 +160,7 @@ class Roles:
             names
             and not values
             and (
-                asked
-                or (
-                    len(self.columns[names[0]].labels()[1]) > 1
-                    and simplified(self.headers[names[0]]) != "name"
-                )
+                asked or (len(self.columns[names[0]].labels()[1]) > 1 and simplified(self.headers[names[0]]) != "name")
             )
         ):
             values = [k for k in plain if not self.is_text(k) and self.headers[k] not in self.reserved]
@@ -181,7 +173,9 @@ class Roles:
             found[:] = [k for k in found if simplified(self.headers[k]) == own] or found
             if len(found) != 1:
                 raise DataError(
-                    f"It is not clear which of the columns {listed(repr(self.headers[k]) for k in found or self.left)} holds the {what}s. Pass {what}= its name."
+                    "It is not clear which of the columns "
+                    f"{listed(repr(self.headers[k]) for k in found or self.left)} holds the {what}s. Pass {what}= "
+                    "its name."
                 )
         self.left = [k for k in self.left if k not in (names[0], values[0])]
         return names[0], values[0]
@@ -193,10 +187,7 @@ class Roles:
             if name is None
             else []
             if name is False
-            else [
-                self.named(each, "experiment")
-                for each in (name if isinstance(name, list | tuple) else [name])
-            ]
+            else [self.named(each, "experiment") for each in (name if isinstance(name, list | tuple) else [name])]
         )
         if not chosen:
             return np.zeros(len(self.sheet.lines), dtype=int), (1,)
@@ -206,9 +197,7 @@ class Roles:
             if len(parts) > 1
             else (parts[0][0], [(k,) for k in range(len(parts[0][1]))])
         )
-        labels = [
-            "/".join(names[code] for code, (_, names) in zip(row, parts, strict=True)) for row in distinct
-        ]
+        labels = ["/".join(names[code] for code, (_, names) in zip(row, parts, strict=True)) for row in distinct]
         whole = all(text.lstrip("-").isdecimal() and str(int(text)) == text for text in labels)
         self.notes.append(f"Experiments are told apart by {listed(repr(self.headers[k]) for k in chosen)}.")
         return np.asarray(codes), tuple(map(int, labels) if whole else labels)
@@ -219,7 +208,8 @@ class Roles:
         if (blank := codes < 0).any():
             if blank[0] or np.bincount(codes[~blank]).max() > 1:
                 raise DataError(
-                    f"{self.sheet.where(k, int(np.argmax(blank)))}: the experiment is missing. Fill it in, or pass experiment=False if there is only one."
+                    f"{self.sheet.where(k, int(np.argmax(blank)))}: the experiment is missing. Fill it in, or pass "
+                    "experiment=False if there is only one."
                 )
             codes = np.maximum.accumulate(codes)
         return codes, names
@@ -237,9 +227,7 @@ class Roles:
         top = max(ranks.values(), default=0)
         if top < 2 and (alone := distinct(*keys)) == rows:
             return []
-        candidates = [
-            k for k, rank in ranks.items() if (rank == top if top >= 2 else rank or self.is_text(k))
-        ]
+        candidates = [k for k, rank in ranks.items() if (rank == top if top >= 2 else rank or self.is_text(k))]
         codes = {k: self.columns[k].labels()[0] for k in candidates}
         if top < 2:
             # Only a column that parts rows of one time, and has several times to each label, can matter.
@@ -253,24 +241,23 @@ class Roles:
             ]
             if not any(ranks[k] for k in candidates):
                 if not (
-                    parting := [
-                        k for k in candidates if distinct(codes[k], *keys) == rows and not self.reserved_in(k)
-                    ]
+                    parting := [k for k in candidates if distinct(codes[k], *keys) == rows and not self.reserved_in(k)]
                 ):
                     return []
                 raise DataError(
                     f"Times repeat, and the column {self.headers[parting[0]]!r} tells the repeats apart. Pass "
-                    f"experiment={self.headers[parting[0]]!r} if they are separate experiments, or experiment=False if they are replicates."
+                    f"experiment={self.headers[parting[0]]!r} if they are separate experiments, or experiment=False "
+                    "if they are replicates."
                 )
             candidates = [k for k in candidates if ranks[k]]
         first = candidates[0]
         if any(
-            distinct(codes[first], codes[k]) > min(distinct(codes[first]), distinct(codes[k]))
-            for k in candidates[1:]
+            distinct(codes[first], codes[k]) > min(distinct(codes[first]), distinct(codes[k])) for k in candidates[1:]
         ):
             names = [self.headers[k] for k in candidates]
             raise DataError(
-                f"Each of the columns {listed(map(repr, names))} could tell the experiments apart. Pass experiment= one of them, or a list: experiment={names!r}."
+                f"Each of the columns {listed(map(repr, names))} could tell the experiments apart. Pass experiment= "
+                f"one of them, or a list: experiment={names!r}."
             )
         if (
             top == 2
@@ -280,7 +267,8 @@ class Roles:
             and distinct(keys[0]) > 1
         ):
             raise DataError(
-                f"Each {self.headers[first]!r} was measured at one time only. Pass experiment=False if they are samples of "
+                f"Each {self.headers[first]!r} was measured at one time only. Pass experiment=False if they are "
+                "samples of "
                 f"one time course, or experiment={self.headers[first]!r} if each has a course of its own."
             )
         return [self.take(first)]

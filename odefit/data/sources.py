@@ -43,7 +43,8 @@ class Grid:
 def content_of(source: Any) -> bytes | str:
     """What a path or an open file holds, if it is within the size limit."""
     too_large = DataError(
-        f"{source} is larger than {MOST_BYTES // 2**20} MB, the most that odefit reads. Thin the data out, or keep only the columns that you need."
+        f"{source} is larger than {MOST_BYTES // 2**20} MB, the most that odefit reads. Thin the data out, or keep "
+        "only the columns that you need."
     )
     if hasattr(source, "read"):
         content = source.read(MOST_BYTES + 1)
@@ -55,9 +56,7 @@ def content_of(source: Any) -> bytes | str:
             with path.open("rb") as file:
                 content = file.read(MOST_BYTES + 1)
         except OSError as error:
-            raise DataError(
-                f"Cannot read {str(source)[:200]!r}: {error.strerror}. Give the path of a table."
-            ) from None
+            raise DataError(f"Cannot read {str(source)[:200]!r}: {error.strerror}. Give the path of a table.") from None
     else:
         raise DataError(f"The data must be a path or a pandas DataFrame, not {type(source).__name__}.")
     if len(content) > MOST_BYTES:
@@ -79,7 +78,8 @@ def _decoded(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]
     except UnicodeError:
         if encoding is not None or 0 in start:
             raise DataError(
-                f"The file is not text{f' in {encoding}' if encoding else ''}. Give a CSV or xlsx file, or pass encoding=."
+                f"The file is not text{f' in {encoding}' if encoding else ''}. Give a CSV or xlsx file, or pass "
+                "encoding=."
             ) from None
     from charset_normalizer import from_bytes
 
@@ -137,9 +137,7 @@ def text_grid(content: bytes | str, delimiter: str | None, encoding: str | None)
         _within_limit(text.count("\n") + (text.count(delimiter) if delimiter != " " else 0))
         rows = list(_split(io.StringIO(text), delimiter))
         if '"' in text and rows and any(cell.count("\n") > 1 or cell.endswith("\n") for cell in rows[-1]):
-            raise DataError(
-                f"Row {len(rows)} opens a quotation mark that is never closed. Close or remove it."
-            )
+            raise DataError(f"Row {len(rows)} opens a quotation mark that is never closed. Close or remove it.")
     except csv.Error as error:
         raise DataError(
             f"The file is not a table of text: {error}. Look for a quotation mark that is never closed."
@@ -150,9 +148,7 @@ def text_grid(content: bytes | str, delimiter: str | None, encoding: str | None)
 
 def _within_limit(cells: int) -> None:
     if cells > MOST_CELLS:
-        raise DataError(
-            f"The table has more than {MOST_CELLS:,} cells, the most that odefit reads. Thin it out."
-        )
+        raise DataError(f"The table has more than {MOST_CELLS:,} cells, the most that odefit reads. Thin it out.")
 
 
 def workbook_grids(content: bytes, sheet: str | int | None) -> dict[str, Callable[[], Grid]]:
@@ -169,30 +165,23 @@ def workbook_grids(content: bytes, sheet: str | int | None) -> dict[str, Callabl
             unpacked = sum(member.file_size for member in archive.infolist())
         book = opened(True) if unpacked <= MOST_UNPACKED else None
     except Exception as error:  # openpyxl raises all kinds for a file that is not a workbook
-        raise DataError(
-            f"The file is not a sound xlsx workbook ({error}). Save it again as xlsx or CSV."
-        ) from None
+        raise DataError(f"The file is not a sound xlsx workbook ({error}). Save it again as xlsx or CSV.") from None
     if book is None:
         raise DataError(
-            f"The workbook unpacks to more than {MOST_UNPACKED // 2**20} MB, the most that odefit reads. Save the sheet as CSV."
+            f"The workbook unpacks to more than {MOST_UNPACKED // 2**20} MB, the most that odefit reads. Save the "
+            "sheet as CSV."
         )
     names = [each.title for each in book.worksheets]
 
     def read(name: str) -> Grid:
         rows = _sheet_rows(book[name])
         if any(None in row for row in rows):
-            for number, (row, written) in enumerate(
-                zip(rows, _sheet_rows(opened(False)[name]), strict=False), 1
-            ):
+            for number, (row, written) in enumerate(zip(rows, _sheet_rows(opened(False)[name]), strict=False), 1):
                 for value, formula in zip(row, written, strict=False):
-                    if (
-                        value is None
-                        and isinstance(formula, str)
-                        and formula.startswith("=")
-                        and '""' not in formula
-                    ):
+                    if value is None and isinstance(formula, str) and formula.startswith("=") and '""' not in formula:
                         raise DataError(
-                            f"Row {number} holds the formula {formula!r} but not its value. Open the workbook in a spreadsheet program and save it."
+                            f"Row {number} holds the formula {formula!r} but not its value. Open the workbook in a "
+                            "spreadsheet program and save it."
                         )
         return Grid(rows, notes=(f"Read from the sheet {name!r}.",) * (len(names) > 1))
 
@@ -222,7 +211,5 @@ def _sheet_rows(sheet: Any) -> list[Any]:
                 width = max(width, filled if any(cell is not None for cell in row[width:filled]) else 0)
                 _within_limit(len(rows) * max(width, 1))
         except (SyntaxError, zipfile.BadZipFile, IndexError) as error:
-            raise DataError(
-                f"The sheet {sheet.title!r} is damaged ({error}). Save the workbook again."
-            ) from None
+            raise DataError(f"The sheet {sheet.title!r} is damaged ({error}). Save the workbook again.") from None
     return rows

@@ -45,9 +45,7 @@ class Cells:
 
     def take(self, which: Array) -> Cells:
         """Keep some of the cells."""
-        return Cells(
-            self.names, *(a[which] for a in (self.row, self.name, self.value, self.sd, self.censored))
-        )
+        return Cells(self.names, *(a[which] for a in (self.row, self.name, self.value, self.sd, self.censored)))
 
 
 class Data:
@@ -114,9 +112,7 @@ class Data:
 
     def _without(self, cells: Array) -> Data:
         """The same table with some cells emptied."""
-        return Data(
-            self._records, self._cells.take(np.delete(np.arange(len(self._cells.row)), cells)), self._notes
-        )
+        return Data(self._records, self._cells.take(np.delete(np.arange(len(self._cells.row)), cells)), self._notes)
 
     def _select(self, experiments: Array, labels: tuple[Any, ...]) -> Data:
         """Some of the experiments, which may repeat, under new labels."""
@@ -135,9 +131,7 @@ class Data:
             extras={name: column[row] for name, column in records.extras.items()},
         )
         return Data(
-            kept,
-            dataclasses.replace(cells.take(np.concatenate(taken)), row=np.concatenate(moved)),
-            self._notes,
+            kept, dataclasses.replace(cells.take(np.concatenate(taken)), row=np.concatenate(moved)), self._notes
         )
 
     def __repr__(self) -> str:
@@ -171,6 +165,7 @@ def not_a_number(where: str, found: str, header: str) -> DataError:
     elif found.startswith("<") or found.casefold() in ("bql", "blq", "bdl", "lod", "loq"):
         remedy = "For a value below a limit, write the limit, as in <0.01."
     else:
-        remedy = f"Correct it. Or, in read_data, pass missing=[{found!r}] if it marks a missing value, or ignore=[{header!r}]"
+        remedy = f"Correct it. Or, in read_data, pass missing=[{found!r}] if it marks a missing value"
+        remedy += f", or ignore=[{header!r}]"
         remedy += f", or text=[{header!r}] if it names a parameter." if found.isidentifier() else "."
     return DataError(f"{where}: {found!r} is not a number. {remedy}")

@@ -6,25 +6,29 @@ from odefit.data.names import simplified
 
 _UNITS = "s|sec|secs|seconds?|min|mins|minutes?|h|hr|hrs|hours?|d|days?|wk|weeks?|months?|y|yr|yrs|years?"
 _TIME = re.compile(
-    rf"t|times?|time ?points?|time ?stamp|date|date ?time|sec|seconds?|minutes?|hr|hrs|hours?|days?|weeks?|months?|yr|years?|(time|t)[ ./,-]+(in )?({_UNITS})"
+    r"t|times?|time ?points?|time ?stamp|date|date ?time|sec|seconds?|minutes?|hr|hrs|hours?|days?|weeks?|"
+    rf"months?|yr|years?|(time|t)[ ./,-]+(in )?({_UNITS})"
 )
 _LIKE_TIME = re.compile(
-    r"(\w+ )?(time|date|days?|hours?|weeks?|years?)( .+)?|elapsed.*|age|min|dpi|hpi|generation|zeit|tag|jahr|datum|temps|jour|année|tiempo|día|año"
+    r"(\w+ )?(time|date|days?|hours?|weeks?|years?)( .+)?|elapsed.*|age|min|dpi|hpi|generation|zeit|tag|jahr|"
+    r"datum|temps|jour|année|tiempo|día|año"
 )
 _EXPERIMENT = re.compile(
-    r"(experiment|exp|expt|mouse|mice|subject|patient|animal|individual|participant|donor|rat|culture)([ .-]?(id|no|nr|number|name|#)\.?)?"
+    r"(experiment|exp|expt|mouse|mice|subject|patient|animal|individual|participant|donor|rat|"
+    r"culture)([ .-]?(id|no|nr|number|name|#)\.?)?"
 )
 _LIKE_EXPERIMENT = re.compile(
-    r"(id|condition|run|trial|series|well|flask|reactor|plot|site|batch|treatment|group|dataset)([ .-]?(id|no|nr|number|name)\.?)?"
+    r"(id|condition|run|trial|series|well|flask|reactor|plot|site|batch|treatment|group|dataset)([ .-]?(id|no|"
+    r"nr|number|name)\.?)?"
 )
-REPLICATE = re.compile(
-    r"((technical|biological|tech|bio) )?(replicate|rep|repeat|repetition)( ?(id|no|nr|number))?"
-)
+REPLICATE = re.compile(r"((technical|biological|tech|bio) )?(replicate|rep|repeat|repetition)( ?(id|no|nr|number))?")
 REMARK = re.compile(
-    r"(sample|tube|vial|plate|lot|row|record)([ .-]?(id|no|nr|number|name)\.?)?|.*\b(id|notes?|comments?|remarks?|label|operator|code)|index|unnamed: \d+"
+    r"(sample|tube|vial|plate|lot|row|record)([ .-]?(id|no|nr|number|name)\.?)?|.*\b(id|notes?|comments?|"
+    r"remarks?|label|operator|code)|index|unnamed: \d+"
 )
 OBSERVABLE = re.compile(
-    r"(observable|variable|species|taxon|taxa|analyte|compound|otu|asv|genus|gene|state|quantity|name|measure|readout)( ?(id|name))?"
+    r"(observable|variable|species|taxon|taxa|analyte|compound|otu|asv|genus|gene|state|quantity|name|measure|"
+    r"readout)( ?(id|name))?"
 )
 VALUE = re.compile(
     r"values?|measurements?|measured|observed|observation|abundance|counts?|concentration|conc|amount|result|level|dv|y"
@@ -52,9 +56,5 @@ def experiment_rank(header: str) -> int:
     """3 for "experiment", 2 for another usual name, 1 for one that may be, and otherwise 0."""
     name = simplified(header)
     return (
-        3
-        if name == "experiment"
-        else 2
-        if _EXPERIMENT.fullmatch(name)
-        else int(bool(_LIKE_EXPERIMENT.fullmatch(name)))
+        3 if name == "experiment" else 2 if _EXPERIMENT.fullmatch(name) else int(bool(_LIKE_EXPERIMENT.fullmatch(name)))
     )

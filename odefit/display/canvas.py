@@ -32,9 +32,9 @@ def colour(k: int) -> str:
     return COLOURS[k % len(COLOURS)]
 
 
-def mark(k: int) -> dict[str, Any]:
+def mark(k: int, **changes: Any) -> dict[str, Any]:
     """The style of the k-th series' points."""
-    return {"color": colour(k), "marker": MARKS[k % len(MARKS)], "markersize": 4, "linestyle": "none"}
+    return {"color": colour(k), "marker": MARKS[k % len(MARKS)], "markersize": 4, "linestyle": "none"} | changes
 
 
 def panel(width: float = 6.4, height: float = 4.2) -> tuple[Figure, Axes]:
@@ -66,9 +66,7 @@ def legend(figure: Figure, handles: dict[str, Any]) -> None:
     if 1 < len(handles) <= 30:
         labels = [short(label) for label in handles]
         columns = int(np.clip(figure.get_figwidth() // (0.7 + 0.08 * max(map(len, labels))), 1, len(labels)))
-        figure.legend(
-            list(handles.values()), labels, loc="outside lower center", ncols=columns, frameon=False
-        )
+        figure.legend(list(handles.values()), labels, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def flagged(figure: Figure, fit: Fit) -> Figure:

@@ -53,7 +53,7 @@ def waterfall(fit: Fit) -> Figure:
         starts = starts[np.isfinite(starts["objective"])].sort_values("objective", ignore_index=True)
         excess, handles = starts["objective"] - starts["objective"].min(), {}
         for k, (kind, own) in enumerate(starts[starts["success"]].groupby("kind")):
-            (handles[kind],) = axes.plot(own.index + 1, excess[own.index], **mark(k) | {"markersize": 6})
+            (handles[kind],) = axes.plot(own.index + 1, excess[own.index], **mark(k, markersize=6))
         if (failed := ~starts["success"]).any():
             (handles["failed"],) = axes.plot(starts.index[failed] + 1, excess[failed], "x", color=GREY)
         axes.set_title(f"{fit.starts['agrees'].sum()} of {len(fit.starts)} starts agree", fontsize=10)
@@ -79,9 +79,7 @@ def parameter_errors(fit: Fit, truth: Any) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    errors = {
-        name: abs(fit[name] - value) for name, value in by_name(truth, fit.model.parameters, "truth").items()
-    }
+    errors = {name: abs(fit[name] - value) for name, value in by_name(truth, fit.model.parameters, "truth").items()}
     figure, axes = panel(max(6.4, 0.2 * len(errors)))
     axes.bar(range(len(errors)), list(errors.values()), color=BLUE)
     axes.set_xticks(range(len(errors)), [short(name) for name in errors], rotation=90)
@@ -151,9 +149,7 @@ def cross_validation(result: CrossValidation) -> Figure:
     """
     figure, axes = panel()
     # Equations that hold are drawn at the far end of the penalties.
-    table = result.table.fillna(
-        {"penalty": np.nan_to_num(100 * result.table["penalty"].max(), nan=1), "alpha": 0}
-    )
+    table = result.table.fillna({"penalty": np.nan_to_num(100 * result.table["penalty"].max(), nan=1), "alpha": 0})
     best = table[table["error"] == result.error].iloc[:1]
     varying = [name for name in ("penalty", "alpha") if table[name].nunique() > 1] or ["alpha"]
     x, y = [*varying, "error"][:2]
@@ -165,13 +161,9 @@ def cross_validation(result: CrossValidation) -> Figure:
         table = table.sort_values(x)
         axes.errorbar(table[x], table[y], table["standard_error"], color=BLUE, marker="o", label="model")
         axes.axhline(result.baseline, color=GREY, linestyle="--", label="a constant")
-    axes.plot(
-        best[x], best[y], "*", color=RED, markersize=15, markeredgecolor="white", label="best", zorder=3
-    )
+    axes.plot(best[x], best[y], "*", color=RED, markersize=15, markeredgecolor="white", label="best", zorder=3)
     if len(failed := table[table["failed"] > 0]):
-        axes.plot(
-            failed[x], failed[y], "x", color="black", markersize=11, label="some folds failed", zorder=3
-        )
+        axes.plot(failed[x], failed[y], "x", color="black", markersize=11, label="some folds failed", zorder=3)
     for name, scale in zip(varying, (axes.set_xscale, axes.set_yscale), strict=False):
         if (above := table[name][table[name] > 0]).size:
             scale("log") if above.size == len(table) else scale("symlog", linthresh=above.min())

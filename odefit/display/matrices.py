@@ -23,9 +23,7 @@ def _heat_map(table: pd.DataFrame, label: str, cell: float, **style: Any) -> tup
     figure.colorbar(axes.imshow(table.to_numpy(dtype=float), aspect="auto", **style), label=label)
     for ticks, names, turn in ((axes.set_xticks, table.columns, 90), (axes.set_yticks, table.index, 0)):
         stride = len(names) // 130 + 1
-        ticks(
-            range(0, len(names), stride), [short(name) for name in names[::stride]], rotation=turn, fontsize=8
-        )
+        ticks(range(0, len(names), stride), [short(name) for name in names[::stride]], rotation=turn, fontsize=8)
     return figure, axes
 
 
@@ -100,7 +98,7 @@ def network(source: Fit | pd.DataFrame, *, threshold: float = 0.1) -> Figure:
     figure, axes = panel(8.6, 5.6)
     for i, j in zip(*np.nonzero((np.abs(effects) >= threshold) & (effects != 0)), strict=True):
         style, ink = ("-|>", BLUE) if effects[i, j] > 0 else ("-[,widthB=0.35,lengthB=0", RED)
-        bow = {"connectionstyle": "arc3,rad=0.15", "shrinkA": 11, "shrinkB": 15, "mutation_scale": 14}
+        bow: dict[str, Any] = {"connectionstyle": "arc3,rad=0.15", "shrinkA": 11, "shrinkB": 15, "mutation_scale": 14}
         width = 0.5 + 3 * abs(effects[i, j])
         axes.add_patch(FancyArrowPatch(spots[j], spots[i], arrowstyle=style, color=ink, lw=width, **bow))
     axes.plot(*spots.T, "o", color="black", markersize=11)

@@ -4,7 +4,7 @@ import base64
 import io
 import os
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from html import escape
 from importlib.metadata import version
@@ -51,12 +51,15 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> Path:
         That file.
     """
     require_fit(fit)
+    return write_whole(path, page(fit, pictures(fit)))
+
+
+def page(fit: Fit, images: Mapping[str, bytes]) -> str:
+    """The report's HTML."""
     table = estimates(fit)
     if fit._errors_at_hand:
         ends = intervals(fit)
-        table["95% interval"] = [
-            f"{r.lower:.4g} to {r.upper:.4g}" * bool(r.identifiable) for r in ends.itertuples()
-        ]
+        table["95% interval"] = [f"{r.lower:.4g} to {r.upper:.4g}" * bool(r.identifiable) for r in ends.itertuples()]
     kind, word = ("success", "Success") if fit.success else ("failure", f"Failed ({fit.status.value})")
     versions = {name: version(name) for name in ("casadi", "numpy", "scipy", "sympy", "pandas")}
     settings = {"solver": fit._settings.solver or "default", "spline": fit._settings.spline}
@@ -67,17 +70,17 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> Path:
         *(f'<p class="caution"><strong>Caution.</strong> {escape(note)}</p>' for note in fit.notes),
         f"<h2>Equations</h2><pre>{escape(str(fit.model))}</pre>",
         f"<h2>Estimates</h2>{table.to_html(border=0, justify='left')}",
-        *(f"<h2>{title}</h2>{_image(figure, title)}" for title, figure in figures(fit)),
+        *(f"<h2>{title}</h2>{_image(png, title)}" for title, png in images.items()),
         f"<h2>Settings</h2>{_listing(facts(fit) | settings)}",
         f"<h2>Versions</h2>{_listing({'odefit': __version__, 'Python': platform.python_version(), **versions})}",
         "</body></html>\n",
     ]
-    return write_whole(path, "\n".join(parts))
+    return "\n".join(parts)
 
 
-def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
-    """The plots that suit a fit, by title. Each is closed once it has been used."""
-    plots = {"Fit": series.trajectories, "Residuals": series.residuals}
+def pictures(fit: Fit) -> dict[str, bytes]:
+    """The plots that suit a fit, as PNG files by title."""
+    plots: dict[str, Callable[[Fit], Figure]] = {"Fit": series.trajectories, "Residuals": series.residuals}
     with suppress(ModelError):
         if len(matrices.interaction_table(fit)) > 1:
             plots |= {"Interactions": matrices.interactions, "Network": matrices.network}
@@ -87,19 +90,18 @@ def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
         plots["Convergence"] = diagnostics.convergence
     if len(fit.starts) > 1:
         plots["Starts"] = diagnostics.waterfall
+    images = {}
     for title, draw in plots.items():
         with plt.ioff():
             figure = draw(fit)
-        try:
-            yield title, figure
-        finally:
-            plt.close(figure)
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        plt.close(figure)
+        images[title] = buffer.getvalue()
+    return images
 
 
-def _image(figure: Figure, title: str) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+def _image(png: bytes, title: str) -> str:
+    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
 def _listing(items: Mapping[str, object]) -> str:

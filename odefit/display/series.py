@@ -26,9 +26,7 @@ def _grid(fit: Fit, e: int) -> Array:
     own = (design.experiment[nodes.piece] == e) & ~design.endless[nodes.piece]
     times = (design.start[nodes.piece] + nodes.tau)[own]
     before = design.start[design.experiment == e] - 1e3 * design.margin
-    every = np.r_[
-        np.linspace(design.starts[e], design.ends[e], 240), times[:: len(times) // 1000 + 1], before
-    ]
+    every = np.r_[np.linspace(design.starts[e], design.ends[e], 240), times[:: len(times) // 1000 + 1], before]
     return np.unique(np.clip(every, design.starts[e], design.ends[e]))
 
 
@@ -42,18 +40,11 @@ def _path(fit: Fit, e: int) -> pd.DataFrame:
 
 def _experiments(fit: Fit, chosen: Any) -> list[int]:
     labels = fit.data.experiments
-    return (
-        list(range(len(labels)))
-        if chosen is None
-        else [experiment_position(labels, c) for c in several(chosen)]
-    )
+    return list(range(len(labels))) if chosen is None else [experiment_position(labels, c) for c in several(chosen)]
 
 
 def _names(fit: Fit, chosen: Any, default: list[str]) -> list[str]:
-    names, known = (
-        default if chosen is None else list(map(name_of, several(chosen))),
-        outputs(fit._problem, 0),
-    )
+    names, known = (default if chosen is None else list(map(name_of, several(chosen))), outputs(fit._problem, 0))
     for name in set(names) - known.keys():
         raise ModelError(f"{name!r} is neither a state nor an observable. {choices(name, known)}")
     return names
@@ -141,15 +132,13 @@ def trajectories(
                 )
                 axes.fill_between(own["time"], own["lower"], own["upper"], color=colour(k), alpha=0.15, lw=0)
             _points(fit, axes, name, e, fit._problem.measurements.value, mark(k))
-        handles[f"experiment {label}" if len(fit.data.experiments) > 1 else "data"] = Line2D(
-            [], [], **mark(k)
-        )
+        handles[f"experiment {label}" if len(fit.data.experiments) > 1 else "data"] = Line2D([], [], **mark(k))
     for name, axes in every.items():
         _frame(fit, axes, name, log)
         if name not in _measured(fit):
             axes.set_title(f"{short(name, 22)} (not measured)", fontsize=10)
     if fit._problem.measurements.censored.any():
-        key["below the limit"] = Line2D([], [], **mark(0) | {"color": GREY}, markerfacecolor="none")
+        key["below the limit"] = Line2D([], [], **mark(0, color=GREY), markerfacecolor="none")
     legend(figure, (handles if len(handles) <= 20 else {}) | key)
     return figure
 
@@ -237,9 +226,7 @@ def phase(fit: Fit, states: Any = None) -> Figure:
         seen = table[table["experiment"] == label].pivot_table("measured", "time", "observable")
         if len(names) > 1 and set(names) <= set(seen):
             axes.plot(*seen[names].to_numpy().T, **mark(e))
-    axes.set(
-        xlabel=short(names[0]), ylabel=short(names[1]) if len(names) > 1 else f"rate of {short(names[0])}"
-    )
+    axes.set(xlabel=short(names[0]), ylabel=short(names[1]) if len(names) > 1 else f"rate of {short(names[0])}")
     axes.set_title("The star marks the start", fontsize=10)
     legend(figure, handles)
     return flagged(figure, fit)
@@ -262,7 +249,7 @@ def comparison(fits: Any, experiment: Any = None) -> Figure:
     named = dict(fits) if hasattr(fits, "items") else {f"fit {k}": each for k, each in enumerate(fits)}
     first = next(iter(named.values()))
     figure, every = _over_time(first, _measured(first))
-    dots = mark(0) | {"color": "black"}
+    dots = mark(0, color="black")
     handles = {"data": Line2D([], [], **dots)}
     for k, (title, each) in enumerate(named.items()):
         path = _path(each, experiment_position(each.data.experiments, experiment))

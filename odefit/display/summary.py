@@ -26,8 +26,7 @@ def estimates(fit: Fit) -> pd.DataFrame:
         for error, known, held in zip(sd, determined, information.pressed, strict=True)
     ]
     return pd.DataFrame(
-        {"estimate": [f"{value:.6g}" for value in information.values], "std. error": errors},
-        index=information.names,
+        {"estimate": [f"{value:.6g}" for value in information.values], "std. error": errors}, index=information.names
     )
 
 
@@ -58,21 +57,19 @@ def facts(fit: Fit) -> dict[str, str]:
         "noise": f"{kinds}, {source}: "
         + (f"{scales.iloc[0]:.3g}" if shared else listed((f"{k} {v:.3g}" for k, v in scales.items()), 14)),
         "fixed": listed((f"{symbol} = {value:g}" for symbol, value in fit.model.fixed.items()), 10),
-        "quality": f"objective {fit.objective:.6g}, chi2 {fit.chi2:.6g}, log-likelihood {fit.log_likelihood:.6g}, AIC {fit.aic:.6g}, mean relative error {fit.relative_error:.3g}",
+        "quality": f"objective {fit.objective:.6g}, chi2 {fit.chi2:.6g}, log-likelihood {fit.log_likelihood:.6g}, "
+        "AIC {fit.aic:.6g}, mean relative error {fit.relative_error:.3g}",
     }
     if any(constraint.weight is None for constraint in fit.model._constraints) or fit._check.active.any():
-        active = [
-            str(c) for c, binding in zip(constraints_of(problem), fit._check.active, strict=True) if binding
-        ]
+        active = [str(c) for c, binding in zip(constraints_of(problem), fit._check.active, strict=True) if binding]
         lines["constraints"] = (
-            f"active: {'; '.join(active[:10]) or 'none'}{' and more' * (len(active) > 10)}; largest violation {fit.violation:.2g}"
+            f"active: {'; '.join(active[:10]) or 'none'}{' and more' * (len(active) > 10)}; largest violation "
+            f"{fit.violation:.2g}"
         )
     if fit._method:
         penalty = "" if fit._settings.penalty is None else f" at penalty {fit._settings.penalty:g}"
         spline = (
-            "a cubic spline"
-            if isinstance(mesh, CubicMesh)
-            else f"{len(mesh)} Radau intervals of degree {mesh.degree}"
+            "a cubic spline" if isinstance(mesh, CubicMesh) else f"{len(mesh)} Radau intervals of degree {mesh.degree}"
         )
         on = "" if fit._method == "Shooting" else f" on {spline}"
         lines["method"] = (
@@ -109,6 +106,4 @@ def summary(fit: Fit) -> str:
         lines += ["", table.iloc[:MOST_ROWS].to_string(col_space=11), *rest]
     details = facts(fit)
     width = max(map(len, details)) + 2
-    return "\n".join(
-        [*lines, "", *(wrapped(f"{heading}:".ljust(width), text) for heading, text in details.items())]
-    )
+    return "\n".join([*lines, "", *(wrapped(f"{heading}:".ljust(width), text) for heading, text in details.items())])

@@ -37,11 +37,7 @@ def restarts(design: Design, estimate: Estimate, sizes: Array, integrated: Array
         growth = _growth(steps[own]) if not design.endless[mesh.piece[own[0]]] else np.zeros(1)
         halfway = growth[len(growth) // 2]
         crossings = (np.diff(np.sign(states[own] - states[own].mean(axis=0)), axis=0) != 0).sum(axis=0).max()
-        if (
-            growth[-1] > CHAOTIC_GROWTH
-            and min(halfway, growth[-1] - halfway) > 0.15 * growth[-1]
-            and crossings >= 8
-        ):
+        if growth[-1] > CHAOTIC_GROWTH and min(halfway, growth[-1] - halfway) > 0.15 * growth[-1] and crossings >= 8:
             segments = int(np.ceil(growth[-1] / SEGMENT_GROWTH))
             cuts = own[np.arange(1, segments) * len(own) // segments]
             places += Places(mesh.piece[cuts], mesh.right[cuts])

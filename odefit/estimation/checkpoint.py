@@ -74,9 +74,7 @@ class Checkpoint:
         try:
             self._stored = {line["start"]: line for line in map(json.loads, whole.splitlines()[1:])}
         except (ValueError, KeyError, TypeError):
-            raise DataError(
-                f"The checkpoint {self.path} is damaged. Choose another path, or delete it."
-            ) from None
+            raise DataError(f"The checkpoint {self.path} is damaged. Choose another path, or delete it.") from None
         if len(whole) < len(content):
             os.truncate(self.path, len(whole))
 
@@ -114,16 +112,7 @@ class Checkpoint:
             "start": outcome.start.number,
             **{
                 name: plain(getattr(outcome, name))
-                for name in (
-                    "status",
-                    "message",
-                    "objective",
-                    "effort",
-                    "seconds",
-                    "method",
-                    "theta",
-                    "iterations",
-                )
+                for name in ("status", "message", "objective", "effort", "seconds", "method", "theta", "iterations")
             },
             "estimate": estimate_to_json(outcome.estimate) if whole and outcome.estimate else None,
             "history": plain(outcome.history) if whole else [],

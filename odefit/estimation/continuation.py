@@ -68,19 +68,16 @@ class Descent:
         if self.effort > self.allowance and len(self.history) > LEAST_ITERATIONS:
             raise Exhausted
 
-    def minimise(self, program: Program, x: Array, tolerance: float, iterations: int, kept: Kept | None = None) -> Minimum:
+    def minimise(
+        self, program: Program, x: Array, tolerance: float, iterations: int, kept: Kept | None = None
+    ) -> Minimum:
         """Minimise at the present weights."""
         found = minimise(program, x, min(max(self.damping, 1e-12), 1e-2), tolerance, iterations, self._record, kept)
         self.damping, self.latest = found.damping, (program, found.x)
         return found
 
     def tighten(
-        self,
-        program: Program,
-        x: Array,
-        drift: float,
-        reweigh: Callable[[Array, float], None],
-        free_noise: bool,
+        self, program: Program, x: Array, drift: float, reweigh: Callable[[Array, float], None], free_noise: bool
     ) -> tuple[Minimum, Array]:
         """Drive the hard rows to zero; give the minimum and the constraints that would not hold.
 
@@ -124,10 +121,7 @@ class Descent:
             else:
                 program.information = weighed
             before, kept = excess, None if changed else found.kept
-        worst = (
-            np.maximum(np.where(role == Role.INEQUALITY, found.r, np.abs(found.r)) / program.unit, 0)
-            * constraints
-        )
+        worst = np.maximum(np.where(role == Role.INEQUALITY, found.r, np.abs(found.r)) / program.unit, 0) * constraints
         trouble = found.trouble or ("the noise scales did not settle" if changed else "")
         return Minimum(x, found.r, found.damping, trouble), np.unique(
             program.rows.tag[worst > max(1e-6, 1e-3 * worst.max())]

@@ -15,10 +15,7 @@ def findings(information: Information) -> list[tuple[list[str], str]]:
     open_ones = np.flatnonzero(~information.standard_errors[1])
     if information.dof == 0:
         return [
-            (
-                names,
-                "There are no more measurements than unknowns, so the noise and the errors cannot be estimated.",
-            )
+            (names, "There are no more measurements than unknowns, so the noise and the errors cannot be estimated.")
         ]
     found = []
     if len(open_ones):
@@ -28,9 +25,7 @@ def findings(information: Information) -> list[tuple[list[str], str]]:
         for k in range(count):
             members, directions = open_ones[group == k], flat[group == k]
             vectors, spread, _ = np.linalg.svd(directions, full_matrices=False)
-            found.append(
-                ([names[j] for j in members], _sentence(information, members, vectors[:, spread > 0.1]))
-            )
+            found.append(([names[j] for j in members], _sentence(information, members, vectors[:, spread > 0.1])))
     for j in np.flatnonzero(information.at_bound & information.standard_errors[1]):
         nearer = min(information.lower[j], information.upper[j], key=lambda bound: abs(bound - values[j]))
         pressed = ", and the data press against it" if information.pressed[j] else ""
@@ -97,9 +92,7 @@ def _runs_away(information: Information, members: Array, growth: Array) -> bool:
     beyond = float((np.abs(values) / information.magnitudes.theta[members]).max())
     if beyond < 10:
         return False
-    here, far, near = (
-        _moved(information, members, values * factor**growth) for factor in (1.0, 10.0, 0.1 / beyond)
-    )
+    here, far, near = (_moved(information, members, values * factor**growth) for factor in (1.0, 10.0, 0.1 / beyond))
     return near - here > 1e-4 * abs(here) and far - here < 1e-2 * (near - here)
 
 
@@ -135,15 +128,9 @@ def _sum(names: list[str], factors: Array) -> str:
 def _product(names: list[str], powers: Array) -> str:
     # Of a ratio and its inverse, the one with the lower-case or first name on top reads more naturally.
     above, below = (
-        [
-            name if abs(k) == 1 else f"{name}**{abs(k)}"
-            for name, k in zip(names, powers, strict=True)
-            if k * sign > 0
-        ]
+        [name if abs(k) == 1 else f"{name}**{abs(k)}" for name, k in zip(names, powers, strict=True) if k * sign > 0]
         for sign in (1, -1)
     )
     if below and above[0][0].isupper() and below[0][0].islower():
         above, below = below, above
-    return "*".join(above) + (
-        "" if not below else f"/{below[0]}" if len(below) == 1 else f"/({'*'.join(below)})"
-    )
+    return "*".join(above) + ("" if not below else f"/{below[0]}" if len(below) == 1 else f"/({'*'.join(below)})")

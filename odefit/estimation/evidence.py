@@ -13,6 +13,8 @@ from odefit.estimation.records import Check, Outcome
 from odefit.problem.measurements import NOISE_FLOOR, transformed
 from odefit.problem.problem import Problem
 
+EXACT, NO_STRUCTURE = "the fit is exact", "the residuals have no structure left"
+
 
 @dataclass(frozen=True)
 class Pattern:
@@ -66,10 +68,7 @@ def pattern(problem: Problem, check: Check) -> Pattern:
             seen, scales = transformed(series.noise, measured.value[members])[0], check.scales[members]
             explained[k] = (
                 1
-                - (
-                    rms(check.z[members])
-                    / (rms((seen - np.average(seen, weights=scales**-2.0)) / scales) or np.inf)
-                )
+                - (rms(check.z[members]) / (rms((seen - np.average(seen, weights=scales**-2.0)) / scales) or np.inf))
                 ** 2
             )
     scores = sums / np.sqrt(np.maximum(pairs, 1))
@@ -97,9 +96,9 @@ def enough(found: Pattern, agreeing: Sequence[bool]) -> str:
     """Why no further start is needed, or "". `agreeing` says which starts so far reached the best value."""
     ran, agreed = len(agreeing), sum(agreeing)
     if found.exact and found.spare > 0:
-        return "the fit is exact"
+        return EXACT
     if not found.structured and found.explained > 0.9 and found.spare >= 25:
-        return "the residuals have no structure left"
+        return NO_STRUCTURE
     # A poor local minimum is easily found twice, so the worse the fit looks, the more it takes.
     poor = found.explained < 0.8
     least, repeats = (

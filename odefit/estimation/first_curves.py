@@ -19,9 +19,7 @@ def first_states(problem: Problem, start: Start, places: Places) -> Array:
     heads = Places(design.first, np.zeros(len(design.first)))
     integrator = Integrator(design, start.states, 1e-5, 20_000)
     initial = np.where(
-        np.isnan(start.initial),
-        _measured(problem, heads, np.tile(start.states, (len(heads), 1))),
-        start.initial,
+        np.isnan(start.initial), _measured(problem, heads, np.tile(start.states, (len(heads), 1))), start.initial
     )
     nodes = Nodes(heads, initial)
     if not design.free.all():
@@ -32,9 +30,7 @@ def first_states(problem: Problem, start: Start, places: Places) -> Array:
         design.ends - design.starts, design.margin
     )[experiment]
     # A state leaves its initial value for its guessed size within about a tenth of the time.
-    leaving = np.where(
-        design.free & np.isnan(start.initial[experiment]), 1.0, 1 - np.exp(-10 * elapsed)[:, None]
-    )
+    leaving = np.where(design.free & np.isnan(start.initial[experiment]), 1.0, 1 - np.exp(-10 * elapsed)[:, None])
     size = np.where(initial[experiment] < 0, -1, 1) * np.where(
         np.isnan(start.initial[experiment]), start.states, np.abs(initial[experiment])
     )
@@ -82,6 +78,4 @@ def _measured(problem: Problem, places: Places, states: Array, initial: Array | 
 def first_spline(problem: Problem, start: Start, mesh: Mesh, logs: Array) -> Spline:
     """The spline through `first_states`."""
     states = first_states(problem, start, mesh.nodes)
-    return Spline.through(
-        mesh, np.where(logs[mesh.nodes.piece] & ~(states > 0), 1e-3 * start.states, states), logs
-    )
+    return Spline.through(mesh, np.where(logs[mesh.nodes.piece] & ~(states > 0), 1e-3 * start.states, states), logs)

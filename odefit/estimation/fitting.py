@@ -103,7 +103,8 @@ def checked_settings(solver: Any, spline: Any) -> Settings:
     """Check a choice of solver and spline."""
     if isinstance(solver, type) or not isinstance(solver, GaussNewton | Ipopt | Shooting | Solver | None):
         raise TypeError(
-            f"solver must be odefit.GaussNewton(), odefit.Ipopt(), odefit.Shooting() or have a solve method, not {solver!r}."
+            "solver must be odefit.GaussNewton(), odefit.Ipopt(), odefit.Shooting() or have a solve method, not "
+            f"{solver!r}."
         )
     if not isinstance(spline, RadauSpline | CubicSpline | None):
         raise TypeError(f"spline must be odefit.RadauSpline() or odefit.CubicSpline(), not {spline!r}.")
@@ -140,7 +141,8 @@ def guessed(problem: Problem, guess: Any) -> Guess:
     theta = unknowns.values(values, "guess", [*states, *opening, *(symbol.name for symbol in model.fixed)])
     for k in np.flatnonzero((theta < unknowns.lower) | (theta > unknowns.upper)):
         raise ModelError(
-            f"The guess {theta[k]:g} for {unknowns.names[k]} lies outside [{unknowns.lower[k]:g}, {unknowns.upper[k]:g}]."
+            f"The guess {theta[k]:g} for {unknowns.names[k]} lies outside [{unknowns.lower[k]:g}, "
+            f"{unknowns.upper[k]:g}]."
         )
     initial = initial_values(model, design.labels, {name: values[name] for name in states if name in values})
     for name in opening.keys() & values.keys():
@@ -177,9 +179,7 @@ def _from_fit(problem: Problem, earlier: Fit) -> Guess:
         and earlier._settings.penalty is None
         and earlier.model.noise == problem.model.noise
     )
-    return Guess(
-        theta, np.where(design.free, initial, np.nan), earlier._estimate.spline, factors if usable else None
-    )
+    return Guess(theta, np.where(design.free, initial, np.nan), earlier._estimate.spline, factors if usable else None)
 
 
 def solve(
@@ -195,7 +195,7 @@ def solve(
     search = Search(problem, settings, guess, starts, seed)
     with single_threaded(len(problem.unknowns) < MANY_PARAMETERS):
         best = search.run(resources or Resources(progress=False), checkpoint)
-    estimate, check, status, message = best.estimate, best.check, best.status, best.message
+    estimate, check = best.estimate, best.check
     if estimate is None or check is None:
         with np.errstate(all="ignore"):
             mesh = first_mesh(settings.spline, problem.design, problem.places)
@@ -205,30 +205,7 @@ def solve(
                 np.ones(len(problem.measurements.largest)),
             )
             estimate, check, _ = verify(problem, estimate, search.magnitudes.theta, search.magnitudes.states)
-    table, remarks = search.table(), []
-    ran, agreed = len(search.outcomes), sum(map(bool, table["agrees"]))
-    if search.interrupted:
-        status, message = (
-            Status.INTERRUPTED,
-            f"Interrupted during start {ran}. This is the best so far; run it again to finish, with checkpoint= to lose nothing.",
-        )
-    elif not best.success and ran > 1:
-        message = f"None of {ran} starts succeeded. {message}"
-    elif (
-        best.success
-        and ran >= 4
-        and agreed == 1
-        and "structure" not in search.reason
-        and "exact" not in search.reason
-    ):
-        remarks.append(
-            f"Only one of {ran} starts reached this fit, so a better one may exist. Try more: starts={10 * ran}."
-        )
-    if best.success and (rival := search.rival()) is not None:
-        remarks.append(
-            f"Start {rival.start.number} did not converge, but reached a lower objective ({rival.objective:.6g}), "
-            "so this is not the best fit. Its parameters are in fit.starts; bounds or priors may let it settle."
-        )
+    status, message, remarks = search.judgement()
     return Fit(
         problem,
         settings,
@@ -239,9 +216,9 @@ def solve(
         best.objective,
         method=best.method or "Gauss-Newton",
         history=best.history,
-        starts=table,
+        starts=search.table(),
         stopped=search.reason,
-        remarks=tuple(remarks),
+        remarks=remarks,
     )
 
 
@@ -305,11 +282,7 @@ def evaluated(problem: Problem, theta: Array, first: Array, smooth: bool = True)
         except IntegrationError:
             spline = Spline(mesh, np.full((len(mesh.nodes), design.n), np.nan), problem.logs)
         estimate, check, _ = verify(
-            problem,
-            Estimate(theta, spline, problem.measurements.largest),
-            guesses.theta,
-            guesses.states,
-            nodes=nodes,
+            problem, Estimate(theta, spline, problem.measurements.largest), guesses.theta, guesses.states, nodes=nodes
         )
     broken = np.flatnonzero(check.violations[:, 1] > 1e-6)
     status, message = verdict(problem, check, "", np.empty(0, dtype=int), True)

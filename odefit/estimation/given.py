@@ -21,9 +21,7 @@ def by_name(values: Any, symbols: Sequence[Any], what: str) -> dict[str, Any]:
     if values is None or hasattr(values, "items"):
         return {} if values is None else {name_of(key): value for key, value in values.items()}
     if isinstance(values, str) or np.ndim(values) > 1 or np.size(values) != len(symbols):
-        raise ModelError(
-            f"{what} must be a dictionary, or one number for each of {listed(symbols)}, not {values!r}."
-        )
+        raise ModelError(f"{what} must be a dictionary, or one number for each of {listed(symbols)}, not {values!r}.")
     return dict(zip(map(name_of, symbols), np.ravel(values), strict=True))
 
 
@@ -32,21 +30,14 @@ def initial_values(model: Model, labels: tuple[Any, ...], initial: Any) -> Array
     names = [y.name for y in model.states]
     values = np.full((len(labels), len(names)), np.nan)
     if isinstance(initial, Mapping) and initial and all(hasattr(row, "items") for row in initial.values()):
-        initial = pd.DataFrame(
-            [by_name(row, names, "initial") for row in initial.values()], index=list(initial)
-        )
+        initial = pd.DataFrame([by_name(row, names, "initial") for row in initial.values()], index=list(initial))
     if not hasattr(initial, "items") and np.ndim(initial) == 2:
         initial = pd.DataFrame(initial, columns=names)
     if isinstance(initial, pd.DataFrame):
         unlabelled = len(initial) == len(labels) and (
-            len(labels) == 1
-            or (list(initial.index) == list(range(len(labels))) and set(initial.index) != set(labels))
+            len(labels) == 1 or (list(initial.index) == list(range(len(labels))) and set(initial.index) != set(labels))
         )
-        places = (
-            range(len(labels))
-            if unlabelled
-            else [experiment_position(labels, label) for label in initial.index]
-        )
+        places = range(len(labels)) if unlabelled else [experiment_position(labels, label) for label in initial.index]
         rows: list[tuple[Any, Any]] = [
             (e, row.dropna()) for e, (_, row) in zip(places, initial.iterrows(), strict=True)
         ]
@@ -72,7 +63,7 @@ def require_free(model: Model, values: Array) -> None:
         raise ModelError(f"There is no initial value for {listed(missing)}. Pass initial={{state: value}}.")
 
 
-def started_by_hand(model: Model, given: Array) -> Model:
+def started_by_hand(model: Model, given: Any) -> Model:
     """The model without the declared initial values of the `given` states (a mask), and with its parameters."""
     kept = {y: value for y, value in model._first_values.items() if not given[model.states.index(y)]}
     if len(kept) == len(model._first_values) and not (model._steady and given.all()):

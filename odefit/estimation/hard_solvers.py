@@ -54,9 +54,7 @@ def solve_hard(
         _, broken = descent.tighten(program, x, 1e-5, lambda x, level: _raise(program, level), False)
         return found, broken
     if not isinstance(solver, Ipopt) and not is_optimal(program, x):
-        found = Minimum(
-            x, found.r, found.damping, f"{type(solver).__name__} returned a point that is not a minimum"
-        )
+        found = Minimum(x, found.r, found.damping, f"{type(solver).__name__} returned a point that is not a minimum")
     return found, np.empty(0, dtype=int)
 
 
@@ -72,9 +70,7 @@ def is_optimal(program: Collocation, x: Array) -> bool:
         with np.errstate(all="ignore"):
             before = program.terms(program.values(x))[0][~program.hard].sum()
             _raise(program, max(program.level, WORKING_LEVEL))
-            found, _ = Descent(np.inf).tighten(
-                program, x, 1e-7, lambda x, level: _raise(program, level), False
-            )
+            found, _ = Descent(np.inf).tighten(program, x, 1e-7, lambda x, level: _raise(program, level), False)
     except (FloatingPointError, np.linalg.LinAlgError):
         return False
     value, slope, bend = (part[~program.hard] for part in program.terms(found.r))

@@ -56,12 +56,7 @@ class Information:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        estimate: Estimate,
-        check: Check,
-        magnitudes: Magnitudes,
-        noise_is_free: bool = True,
+        self, problem: Problem, estimate: Estimate, check: Check, magnitudes: Magnitudes, noise_is_free: bool = True
     ) -> None:
         design, unknowns, measured = problem.design, problem.unknowns, problem.measurements
         self.problem, self.estimate, self.check = problem, estimate, check
@@ -80,14 +75,7 @@ class Information:
             )
             self.touching = sum(found.touching.values(), NOWHERE)
         self.program = program = ShootingProgram(
-            problem,
-            nodes.places,
-            estimate.spline.mesh.points,
-            units,
-            sizes,
-            self.touching,
-            integrator,
-            linear=True,
+            problem, nodes.places, estimate.spline.mesh.points, units, sizes, self.touching, integrator, linear=True
         )
         program.set_factors(estimate.factors)
         self.x = program.pack(theta, nodes.states)
@@ -97,10 +85,7 @@ class Information:
         experiment, state = np.nonzero(np.tile(design.free, (len(first), 1)))
         self.columns = np.r_[program.banded + np.arange(len(theta)), first[experiment] * design.n + state]
         self.names = [*unknowns.names, *design.estimated_initial_values()]
-        self.values, self.units = (
-            np.r_[theta, nodes.states[first[experiment], state]],
-            np.r_[units, sizes[state]],
-        )
+        self.values, self.units = (np.r_[theta, nodes.states[first[experiment], state]], np.r_[units, sizes[state]])
         positive = np.array([bool(y.is_nonnegative) for y in design.model.states])[state]
         self.lower, self.upper = (
             np.r_[unknowns.lower, np.where(positive, 0.0, -np.inf)],
@@ -120,8 +105,7 @@ class Information:
         self._gradient = dense[soft].T @ slope[soft] / 2
         from_data = soft & (role <= Role.SCALE)
         self._data, self._beliefs = (
-            _triangle(dense[rows] * np.sqrt(bend[rows] / 2)[:, None])
-            for rows in (from_data, soft & ~from_data)
+            _triangle(dense[rows] * np.sqrt(bend[rows] / 2)[:, None]) for rows in (from_data, soft & ~from_data)
         )
         if (extra := program.bending(self.x)) is not None:
             values, vectors = np.linalg.eigh(extra / 2)
@@ -154,7 +138,7 @@ class Information:
 
     def _settle_bounds(self) -> None:
         """Find which bounds and inequalities the data press against, and decompose with those held."""
-        root, place = self._root(self._seen), np.searchsorted(self.moving, self.columns)
+        root, place = self._root(self._seen), np.ravel(np.searchsorted(self.moving, self.columns))
         distance = np.minimum(self.values - self.lower, self.upper - self.values) / self.units
         effect = np.linalg.norm(root, axis=0)[place]
         self.at_bound = (distance < 1e-8) | ((distance < 1e-3) & (distance * effect < 1e-2))
@@ -167,19 +151,13 @@ class Information:
             covariance = (
                 basis
                 @ np.linalg.pinv(
-                    (root @ basis).T @ (root @ basis) + np.eye(basis.shape[1]) / FLAT**2,
-                    hermitian=True,
-                    rcond=1e-15,
+                    (root @ basis).T @ (root @ basis) + np.eye(basis.shape[1]) / FLAT**2, hermitian=True, rcond=1e-15
                 )
                 @ basis.T
             )
             inverse = np.linalg.pinv(limits @ covariance @ limits.T, hermitian=True, rcond=1e-13)
             multipliers = (
-                inverse
-                @ limits
-                @ covariance
-                @ self._gradient
-                / (self._seen**2 if not len(self._beliefs) else 1.0)
+                inverse @ limits @ covariance @ self._gradient / (self._seen**2 if not len(self._beliefs) else 1.0)
             )
             held = multipliers**2 > PRESSING * np.maximum(np.diag(inverse), 1e-300)
             self.push[self.at_bound] = (
@@ -207,9 +185,7 @@ class Information:
         gradients[np.arange(len(self.values)), self.columns] = self.units
         return gradients
 
-    def gradients(
-        self, rows: Rows, design: Design | None = None, nodes: Nodes | None = None
-    ) -> tuple[Array, Array]:
+    def gradients(self, rows: Rows, design: Design | None = None, nodes: Nodes | None = None) -> tuple[Array, Array]:
         """Some predictions and their gradients by x, perhaps on a longer `design` with the same nodes."""
         program, theta, nodes = self.program, self.estimate.theta, nodes or self.check.nodes
         units, banded = program.coordinates.slopes(self.x) * ~program.held, program.banded
@@ -254,9 +230,7 @@ class Information:
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         return float(
-            special.ndtri((1 + level) / 2)
-            if np.isinf(self.dof)
-            else special.stdtrit(max(self.dof, 1), (1 + level) / 2)
+            special.ndtri((1 + level) / 2) if np.isinf(self.dof) else special.stdtrit(max(self.dof, 1), (1 + level) / 2)
         )
 
     def objective_at(self, values: Array) -> float:
@@ -265,15 +239,13 @@ class Information:
         x[self.columns] = values / self.units
         with np.errstate(all="ignore"):
             return float(
-                np.nan_to_num(
-                    self.program.terms(self.program.values(x))[0][~self.program.hard].sum(), nan=np.inf
-                )
+                np.nan_to_num(self.program.terms(self.program.values(x))[0][~self.program.hard].sum(), nan=np.inf)
             )
 
 
 def _triangle(matrix: Array) -> Array:
     """A matrix with the same Gram matrix, and no more rows than columns."""
-    return matrix if len(matrix) <= matrix.shape[1] or not matrix.size else np.linalg.qr(matrix, mode="r")
+    return matrix if len(matrix) <= matrix.shape[1] or not matrix.size else np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _unit_rows(matrix: Array) -> Array:

@@ -55,9 +55,7 @@ class _Equations:
                     self.entries.append(sign * factor)
         self.right.append(b.get(-1, 0.0) - a.get(-1, 0.0))
 
-    def match(
-        self, expr: sp.Expr, target: Size | None, weight: float = 1.0, below: float | None = None
-    ) -> None:
+    def match(self, expr: sp.Expr, target: Size | None, weight: float = 1.0, below: float | None = None) -> None:
         """Make each term of an expression the size of a target."""
         for term in sp.Add.make_args(expr):
             self.equate(self.size(term), target, weight, below)
@@ -82,13 +80,7 @@ class _Equations:
         if expr.is_Pow:
             if not expr.exp.is_number:
                 self.match(expr.exp, {-1: 0.0 if expr.base.is_number else math.log(1.5)}, 3.0)
-            power = (
-                float(expr.exp)
-                if expr.exp.is_number
-                else -1.5
-                if expr.exp.could_extract_minus_sign()
-                else 1.5
-            )
+            power = float(expr.exp) if expr.exp.is_number else -1.5 if expr.exp.could_extract_minus_sign() else 1.5
             base = {} if expr.base.is_number else self.size(expr.base)
             return None if base is None else {unknown: factor * power for unknown, factor in base.items()}
         if isinstance(expr, sp.Piecewise):
@@ -117,9 +109,7 @@ class _Equations:
         return common
 
     def solve(self) -> Array:
-        matrix = sparse.csr_array(
-            (self.entries, (self.rows, self.columns)), shape=(len(self.right), self.count)
-        )
+        matrix = sparse.csr_array((self.entries, (self.rows, self.columns)), shape=(len(self.right), self.count))
         right, (above, below) = np.array(self.right), np.array(self.weights).reshape(-1, 2).T ** 2
         small = self.count < 200
         matrix, weight = matrix.toarray() if small else matrix, np.sqrt(above * below)
@@ -144,9 +134,7 @@ def _typical(values: Array, relative: bool) -> Size | None:
         return None
     # Data that span decades are judged between their middle and their top.
     return _constant(
-        math.sqrt(np.exp(np.log(values).mean()) * values.max())
-        if relative
-        else float(np.sqrt(np.mean(values**2)))
+        math.sqrt(np.exp(np.log(values).mean()) * values.max()) if relative else float(np.sqrt(np.mean(values**2)))
     )
 
 
@@ -165,14 +153,10 @@ def magnitudes(problem: Problem, guess: Array) -> Magnitudes:
             equations.match(value, size(state), *((4.0, 0.3) if value.is_number else (1.0, 1.0)))
     for series in measured.series:
         values = measured.value[series.members]
-        equations.match(
-            series.expr, _typical(values, series.noise.positive), SURE if series.expr.is_Symbol else 3.0
-        )
+        equations.match(series.expr, _typical(values, series.noise.positive), SURE if series.expr.is_Symbol else 3.0)
         if series.scale is not None and not series.scale.is_number:
             equations.match(series.scale, _constant(0.2 * measured.spread[series.members[0]]), 0.3)
-    columns = [(s, c) for s, c in problem.overrides.items()] + [
-        (u, c) for u in model.inputs for c in design.inputs[u]
-    ]
+    columns = [(s, c) for s, c in problem.overrides.items()] + [(u, c) for u in model.inputs for c in design.inputs[u]]
     for symbol, column in columns:
         equations.equate(size(symbol), _typical(column.value, False), SURE if symbol in others else 1.0)
         for named in set(column.named.tolist()) - {-1}:
@@ -180,20 +164,14 @@ def magnitudes(problem: Problem, guess: Array) -> Magnitudes:
     for symbol, value in model._resting_inputs.items():
         equations.equate(size(symbol), size(model._known(value)), 0.3)
     for prior in model.priors:
-        centre = next(
-            (getattr(prior, name) for name in ("median", "mean", "location") if hasattr(prior, name)), None
-        )
+        centre = next((getattr(prior, name) for name in ("median", "mean", "location") if hasattr(prior, name)), None)
         if centre is not None and getattr(prior, "expr", None) in unknowns.specs:
             equations.equate(size(prior.expr), size(model._known(sp.sympify(centre))), 2.0)  # type: ignore[attr-defined]
     for k in np.flatnonzero(np.isfinite(guess)):
         equations.equate(size(unknowns.symbols[k]), _constant(guess[k]), SURE)
     solution = equations.solve()
-    theta = (
-        solution[[unknowns.column[symbol] for symbol in unknowns.symbols]] if len(unknowns) else np.empty(0)
-    )
-    return Magnitudes(
-        _within_bounds(theta, unknowns.lower, unknowns.upper), solution[len(parameters) :][: design.n]
-    )
+    theta = solution[[unknowns.column[symbol] for symbol in unknowns.symbols]] if len(unknowns) else np.empty(0)
+    return Magnitudes(_within_bounds(theta, unknowns.lower, unknowns.upper), solution[len(parameters) :][: design.n])
 
 
 def _within_bounds(size: Array, lower: Array, upper: Array) -> Array:

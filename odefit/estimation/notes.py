@@ -28,7 +28,7 @@ def notes(fit: Fit) -> Iterator[str]:
     elif fit.success and problem.count > MOST_UNKNOWNS:
         yield f"With {problem.count} unknowns, identifiability is not checked unasked: call odefit.identifiability."
     elif fit.success and fit._method:
-        yield "The sensitivities cannot be integrated, so there are no standard errors, and identifiability is unchecked."
+        yield "The sensitivities cannot be integrated, so standard errors and identifiability are unknown."
     yield from fit._remarks
     yield from problem.cautions
     if check.failure:

@@ -56,11 +56,7 @@ class Run:
         self.theta, self.sizes = start.theta, magnitudes.states
         largest = problem.measurements.largest
         self.factors = (
-            np.ones(len(largest))
-            if self.penalty
-            else FIRST_NOISE * largest
-            if start.factors is None
-            else start.factors
+            np.ones(len(largest)) if self.penalty else FIRST_NOISE * largest if start.factors is None else start.factors
         )
         self.watched, self.trouble, self.broken = NOWHERE, "", np.empty(0, dtype=int)
         self.objective, self.method = np.nan, ""
@@ -91,9 +87,7 @@ class Run:
                 ),
             )
         else:
-            status, message = verdict(
-                self.problem, self.check, self.trouble, self.broken, self.penalty is not None
-            )
+            status, message = verdict(self.problem, self.check, self.trouble, self.broken, self.penalty is not None)
         objective = self.objective if self.penalty or self.check is None else self.check.objective
         history = np.array(self.descent.history).reshape(-1, 4)
         start = dataclasses.replace(self.start, spline=None)
@@ -152,9 +146,7 @@ class Run:
     def _weigh(self, program: Collocation, x: Array, level: float, penalty: float | None = None) -> None:
         self.descent.penalty = penalty or self.penalty
         # While the spline is free to pass through the data, a free noise scale would collapse.
-        program.held[program.banded :] = self.problem.noise_only & (
-            self.penalty is not None or level < WORKING_LEVEL
-        )
+        program.held[program.banded :] = self.problem.noise_only & (self.penalty is not None or level < WORKING_LEVEL)
         if self.penalty is None:
             program.weigh(x, level)
         else:
@@ -179,23 +171,17 @@ class Run:
         hard_going = False
         for stage in list(levels(level, last))[:-1]:
             self._weigh(
-                program,
-                x,
-                *((stage,) if self.penalty is None else (WORKING_LEVEL, self.penalty * stage / last)),
+                program, x, *((stage,) if self.penalty is None else (WORKING_LEVEL, self.penalty * stage / last))
             )
             found = self.descent.minimise(program, x, LOOSE, 40)
             x, cost = found.x, program.terms(found.r)[0]
             self.theta, spline = program.theta(x), program.spline(x)
             # Once the equations cost next to nothing, a higher penalty changes little more.
-            slack, hard_going = cost[program.hard].sum() / cost[program.data].sum(), hard_going or bool(found.trouble)
+            slack, hard_going = (cost[program.hard].sum() / cost[program.data].sum(), hard_going or bool(found.trouble))
             if self.penalty is None and stage > level and slack < SETTLED and not hard_going:
                 break
-            if 0.01 <= stage < last / 40 and (
-                finer := self._finer(spline, max(ROUGH_TOLERANCE, self.tolerance), 1.0)
-            ):
-                program, x = self._program(
-                    spline := finer, 1.0, spline.mesh.nodes if self.penalty is None else NOWHERE
-                )
+            if 0.01 <= stage < last / 40 and (finer := self._finer(spline, max(ROUGH_TOLERANCE, self.tolerance), 1.0)):
+                program, x = self._program(spline := finer, 1.0, spline.mesh.nodes if self.penalty is None else NOWHERE)
         if hard_going and self.penalty is None:
             # The long way down a narrow valley is cheapest on the rough mesh, and at a moderate penalty.
             self._weigh(program, x, stage)
@@ -252,10 +238,7 @@ class Run:
                 break
             self.watched += held.watch
             if excess > 1:
-                gap, self.tolerance = (
-                    excess,
-                    max(self.tolerance / np.clip(3 * excess, 5, 300), FINEST_TOLERANCE),
-                )
+                gap, self.tolerance = (excess, max(self.tolerance / np.clip(3 * excess, 5, 300), FINEST_TOLERANCE))
                 spline = self._finer(spline, self.tolerance, 1.0) or spline
         return spline
 
@@ -267,12 +250,7 @@ class Run:
     def _verify(self, spline: Spline, nodes: Nodes | None = None) -> tuple[Check, Standing]:
         estimate = Estimate(self.theta, spline, self.factors)
         self.estimate, self.check, held = verify(
-            self.problem,
-            estimate,
-            self.magnitudes.theta,
-            self.sizes,
-            free_noise=self.penalty is None,
-            nodes=nodes,
+            self.problem, estimate, self.magnitudes.theta, self.sizes, free_noise=self.penalty is None, nodes=nodes
         )
         self.descent.spent += 2e-3 * len(self.design.start) + 2e-5 * spline.coefficients.size
         return self.check, held
@@ -285,16 +263,9 @@ class Run:
         states = first_states(problem, self.start, nodes) if spline is None else spline(nodes)
         states = np.where(problem.logs[nodes.piece] & ~(states > 0), 1e-3 * self.sizes, states)
         choice = self.settings.spline if self.adaptive else RadauSpline()
-        mesh, level = (
-            first_mesh(choice, design, problem.places),
-            WORKING_LEVEL if segments == 1 or spline else 0.03,
-        )
+        mesh, level = (first_mesh(choice, design, problem.places), WORKING_LEVEL if segments == 1 or spline else 0.03)
         for attempt in range(12):
-            tolerance = (
-                1e-9
-                if attempt or (spline is not None and self.start.kind == "warm") or design.rough
-                else 1e-6
-            )
+            tolerance = 1e-9 if attempt or (spline is not None and self.start.kind == "warm") or design.rough else 1e-6
             integrator = Integrator(
                 design,
                 resolved_sizes(problem, self.sizes),
@@ -312,11 +283,7 @@ class Run:
                 if stage < WORKING_LEVEL:
                     x = self.descent.minimise(program, x, LOOSE, 40).x
             found, self.broken = self.descent.tighten(
-                program,
-                x,
-                max(1e-3 * self.tolerance, 30 * program.precision),
-                program.weigh,
-                self.penalty is None,
+                program, x, max(1e-3 * self.tolerance, 30 * program.precision), program.weigh, self.penalty is None
             )
             self.theta, self.factors, self.trouble, level = (
                 program.theta(found.x),
@@ -337,22 +304,14 @@ class Run:
                 break
             self.watched += held.watch
             if refine:
-                self.tolerance = max(
-                    self.tolerance / np.clip(3 * check.gap / AIMED_GAP, 10, 1e3), FINEST_TOLERANCE
-                )
+                self.tolerance = max(self.tolerance / np.clip(3 * check.gap / AIMED_GAP, 10, 1e3), FINEST_TOLERANCE)
         assert spline is not None
         return spline
 
     def _simulated(self, nodes: Nodes, mesh: Mesh, tolerance: float | None) -> Spline:
-        integrator = Integrator(
-            self.design, resolved_sizes(self.problem, self.sizes), 1e-10 if tolerance else 1e-6
-        )
+        integrator = Integrator(self.design, resolved_sizes(self.problem, self.sizes), 1e-10 if tolerance else 1e-6)
         spline = following(
-            self.design,
-            lambda places: integrator.states(self.theta, nodes, places),
-            mesh,
-            self.problem.logs,
-            tolerance,
+            self.design, lambda places: integrator.states(self.theta, nodes, places), mesh, self.problem.logs, tolerance
         )
         self.descent.spent += 4e-6 * integrator.calls
         return spline
@@ -370,9 +329,7 @@ class Run:
             elif isinstance(program, ShootingProgram) and self.descent.history:
                 self._verify(
                     self._simulated(
-                        program.beginnings(x),
-                        first_mesh(RadauSpline(), self.design, self.problem.places),
-                        None,
+                        program.beginnings(x), first_mesh(RadauSpline(), self.design, self.problem.places), None
                     )
                 )
         except IntegrationError:

@@ -68,9 +68,9 @@ def _batch(key: str, payload: bytes, items: list[Any]) -> tuple[list[Any], float
     """Run on a worker, which unpacks the shared argument, and generates its code, only once."""
     if getattr(_local, "key", None) != key:
         _local.work, _local.key = cloudpickle.loads(payload), key
-    began = time.perf_counter()
+    (function, shared), began = _local.work, time.perf_counter()
     with single_threaded():
-        return [_attempt(*_local.work, item) for item in items], time.perf_counter() - began
+        return [_attempt(function, shared, item) for item in items], time.perf_counter() - began
 
 
 def _ignore_interrupts() -> None:
@@ -135,10 +135,7 @@ def run_all(
 def progress_bar(label: str, total: int | None, shown: bool | None) -> Iterator[Callable[[], Any]]:
     """Give a function to call after each step. Unless asked for, the bar appears only for long work."""
     if not (
-        shown
-        or (
-            shown is None and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()))
-        )
+        shown or (shown is None and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())))
     ):
         yield lambda: None
         return

@@ -30,17 +30,13 @@ def outputs(problem: Problem, experiment: int) -> dict[str, sp.Expr]:
 def as_in(problem: Problem, name: str, expr: sp.Expr, experiment: int) -> sp.Expr:
     """An observable or its noise scale, with the overrides of its first row in an experiment, or else in any."""
     measured, parameters = problem.measurements, list(problem.unknowns.specs)
-    members = next(
-        (series.members for series in measured.series if series.name == name), np.empty(0, dtype=int)
-    )
+    members = next((series.members for series in measured.series if series.name == name), np.empty(0, dtype=int))
     rows = measured.row[members[np.argsort(measured.experiment[members] != experiment, kind="stable")][:1]]
     swaps = {}
     for symbol in expr.free_symbols & problem.overrides.keys() - set(problem.model.inputs):
         column = problem.overrides[symbol]
         for cell in np.flatnonzero(np.isin(column.rows, rows)):
-            swaps[symbol] = (
-                parameters[column.named[cell]] if column.named[cell] >= 0 else sp.Float(column.value[cell])
-            )
+            swaps[symbol] = parameters[column.named[cell]] if column.named[cell] >= 0 else sp.Float(column.value[cell])
         if symbol not in swaps and symbol not in parameters and symbol not in problem.model.fixed:
             return sp.nan
     return problem.model._known(sp.sympify(expr.xreplace(swaps)))
@@ -62,14 +58,7 @@ class Outlook:
         time = np.where(np.isinf(self.times), self.design.start[self.places.piece], self.times)
         for k, expr in enumerate(exprs):
             add_expression(
-                layout,
-                self.design,
-                expr,
-                self.places,
-                states,
-                Role.PREDICTION,
-                k * count + np.arange(count),
-                time=time,
+                layout, self.design, expr, self.places, states, Role.PREDICTION, k * count + np.arange(count), time=time
             )
         return Rows(layout)
 
@@ -88,7 +77,8 @@ class Outlook:
                 return trajectory(self.design, theta, self.nodes, self.places, sizes)
         except IntegrationError as error:
             raise ModelError(
-                f"The equations cannot be integrated: {error}. Check the parameters and initial values, or ask for earlier times."
+                f"The equations cannot be integrated: {error}. Check the parameters and initial values, or ask for "
+                "earlier times."
             ) from None
 
 

@@ -115,9 +115,7 @@ class Fit:
         """The initial values: a row per experiment, a column per state."""
         design = self._problem.design
         try:
-            values = Integrator(design, self._sizes).states(
-                self._estimate.theta, self._check.nodes, design.beginnings
-            )
+            values = Integrator(design, self._sizes).states(self._estimate.theta, self._check.nodes, design.beginnings)
         except IntegrationError:
             values = self._estimate.spline(design.beginnings)
         return pd.DataFrame(values, index=self._labels, columns=[y.name for y in self.model.states])
@@ -151,22 +149,14 @@ class Fit:
         """The mean of ``|predicted/measured - 1|``, over the measurements that are neither zero nor censored."""
         measured = self._problem.measurements
         used = (measured.value != 0) & ~measured.censored
-        return (
-            float(np.abs(self._check.predicted[used] / measured.value[used] - 1).mean())
-            if used.any()
-            else np.nan
-        )
+        return float(np.abs(self._check.predicted[used] / measured.value[used] - 1).mean()) if used.any() else np.nan
 
     @property
     def _estimated(self) -> int:
         """The number of free quantities, noise factors included."""
         tied = any(c.equality and c.weight is None for c in self.model._constraints) and self._errors_at_hand
         links = (len(self._check.nodes.places) - len(self._labels)) * len(self.model.states)
-        return (
-            self._problem.count
-            + len(self._estimate.factors)
-            - (self._information.equalities - links if tied else 0)
-        )
+        return self._problem.count + len(self._estimate.factors) - (self._information.equalities - links if tied else 0)
 
     @property
     def aic(self) -> float:
@@ -195,11 +185,7 @@ class Fit:
         try:
             with np.errstate(all="ignore"):
                 return Information(
-                    self._problem,
-                    self._estimate,
-                    self._check,
-                    self._magnitudes,
-                    self._settings.penalty is None,
+                    self._problem, self._estimate, self._check, self._magnitudes, self._settings.penalty is None
                 )
         except (FloatingPointError, IntegrationError, np.linalg.LinAlgError) as error:
             raise ModelError(f"The sensitivities of this fit cannot be computed: {error}.") from None
@@ -223,9 +209,7 @@ class Fit:
         with np.errstate(all="ignore"):
             return tuple(notes(self))
 
-    def _outlook(
-        self, times: Any, experiment: Any, initial: Any = None, inputs: Any = None
-    ) -> tuple[Outlook, int]:
+    def _outlook(self, times: Any, experiment: Any, initial: Any = None, inputs: Any = None) -> tuple[Outlook, int]:
         design = self._problem.design
         anew = initial is not None and not np.isnan(initial_values(self.model, (1,), initial)).any()
         alike = not any(spec.per_experiment for spec in design.unknowns.specs.values()) and (
@@ -234,9 +218,7 @@ class Fit:
         e = 0 if experiment is None and anew and alike else experiment_position(design.labels, experiment)
         return outlook(design, self._check.nodes, e, as_times(times), initial, inputs), e
 
-    def predict(
-        self, times: Any, experiment: Any = None, *, initial: Any = None, inputs: Any = None
-    ) -> pd.DataFrame:
+    def predict(self, times: Any, experiment: Any = None, *, initial: Any = None, inputs: Any = None) -> pd.DataFrame:
         """Integrate the fitted model.
 
         Parameters
@@ -256,9 +238,7 @@ class Fit:
             The states and the observables, indexed by time.
         """
         view, e = self._outlook(times, experiment, initial, inputs)
-        states = view.integrate(
-            self._estimate.theta, self._sizes if initial is None and inputs is None else None
-        )
+        states = view.integrate(self._estimate.theta, self._sizes if initial is None and inputs is None else None)
         return view.table(outputs(self._problem, e), self._estimate.theta, states)
 
     def spline(self, times: Any, experiment: Any = None) -> pd.DataFrame:
@@ -278,9 +258,7 @@ class Fit:
         """
         view, e = self._outlook(times, experiment)
         if view.design is not self._problem.design:
-            raise DataError(
-                f"The spline ends at time {self._problem.design.ends[e]:g}. Use predict to go beyond."
-            )
+            raise DataError(f"The spline ends at time {self._problem.design.ends[e]:g}. Use predict to go beyond.")
         return view.table(outputs(self._problem, e), self._estimate.theta, self._estimate.spline(view.places))
 
     def plot(self, **options: Any) -> Figure:
@@ -301,8 +279,4 @@ class Fit:
         return summary(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("_information", "_errors_at_hand")
-        }
+        return {name: value for name, value in vars(self).items() if name not in ("_information", "_errors_at_hand")}

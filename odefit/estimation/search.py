@@ -10,7 +10,7 @@ import numpy as np
 
 from odefit.estimation.checkpoint import Checkpoint, fingerprint
 from odefit.estimation.continuation import WORKING_LEVEL
-from odefit.estimation.evidence import enough, margin, pattern
+from odefit.estimation.evidence import EXACT, NO_STRUCTURE, enough, margin, pattern
 from odefit.estimation.magnitudes import Magnitudes, magnitudes
 from odefit.estimation.one_start import Interrupted, Run
 from odefit.estimation.parallel import Lost, Resources, progress_bar, run_all
@@ -21,6 +21,9 @@ from odefit.problem.problem import Problem
 
 # The default search's budget, and one start's share, in nominal seconds: counted work, not the clock.
 MOST_STARTS, BUDGET, ALLOWANCE = 60, 30.0, 4.0
+FEW_UNKNOWNS = 100
+# A fit fails if an unfinished start is better by this many margins: 10% of chi2, and at least 10.
+DECISIVE = 100.0
 
 
 def run_start(shared: tuple[Problem, Settings, Magnitudes, float], start: Start) -> Outcome:
@@ -40,9 +43,7 @@ def _rank(outcome: Outcome) -> tuple[bool, bool, float]:
 class Search:
     """The starts of one fit. The result does not depend on the order in which they finish."""
 
-    def __init__(
-        self, problem: Problem, settings: Settings, guess: Guess, total: int | None, seed: int
-    ) -> None:
+    def __init__(self, problem: Problem, settings: Settings, guess: Guess, total: int | None, seed: int) -> None:
         self.problem, self.settings, self.guess, self.total, self.seed = problem, settings, guess, total, seed
         self.magnitudes = magnitudes(
             problem, np.where(problem.unknowns.log & (guess.spline is not None), np.nan, guess.theta)
@@ -62,18 +63,14 @@ class Search:
         """Run the starts, and return the best outcome."""
         checkpoint = None
         if path is not None:
-            checkpoint = Checkpoint(
-                path, fingerprint(self.problem, self.settings, self.guess, self.total, self.seed)
-            )
+            checkpoint = Checkpoint(path, fingerprint(self.problem, self.settings, self.guess, self.total, self.seed))
             for outcome in checkpoint.recall(islice(self._starts(), checkpoint.reach)):
                 self._add(outcome)
         starts = (start for start in self._starts() if start.number not in self.outcomes and not self.reason)
         shared = self.problem, self.settings, self.magnitudes, BUDGET if self.total == 1 else ALLOWANCE
         try:
             with (
-                progress_bar(
-                    "starts", self.total and self.total - len(self.outcomes), resources.progress
-                ) as tick,
+                progress_bar("starts", self.total and self.total - len(self.outcomes), resources.progress) as tick,
                 closing(run_all(run_start, shared, starts, resources)) as results,
             ):
                 for start, outcome in results:
@@ -112,12 +109,8 @@ class Search:
             self._whole = {k: other for k, other in self._whole.items() if not beats(outcome, other)} | {
                 number: outcome
             }
-        self.outcomes[number] = dataclasses.replace(
-            outcome, estimate=None, check=None, history=np.empty((0, 4))
-        )
-        while (
-            self.total is None and not self.reason and not self.interrupted and self._judged in self.outcomes
-        ):
+        self.outcomes[number] = dataclasses.replace(outcome, estimate=None, check=None, history=np.empty((0, 4)))
+        while self.total is None and not self.reason and not self.interrupted and self._judged in self.outcomes:
             self._judged += 1
             if reason := self._verdict(self._judged):
                 self.reason = reason
@@ -143,13 +136,9 @@ class Search:
     def best(self, among: float = np.inf) -> Outcome:
         """The best of the first starts; of those that tie, the earliest."""
         candidates = [self._whole[k] for k in sorted(self._whole) if k < among]
-        lowest = self._checked(
-            min(candidates, key=lambda outcome: (*_rank(outcome), outcome.estimate is None))
-        )
+        lowest = self._checked(min(candidates, key=lambda outcome: (*_rank(outcome), outcome.estimate is None)))
         tie = lowest.objective + 1e-3 * margin(self.problem, lowest)
-        return self._checked(
-            next((o for o in candidates if o.status is lowest.status and o.objective <= tie), lowest)
-        )
+        return self._checked(next((o for o in candidates if o.status is lowest.status and o.objective <= tie), lowest))
 
     def _agrees(self, outcome: Outcome, best: Outcome, slack: float) -> bool:
         return outcome.success and best.success and outcome.objective <= best.objective + slack
@@ -162,9 +151,7 @@ class Search:
             agreeing = [self._agrees(outcome, best, slack) for outcome in outcomes]
             # At an explicit penalty the residuals are not the fit's own, and say nothing.
             if self.settings.penalty is not None:
-                found = dataclasses.replace(
-                    found, score=0.0, worst_score=0.0, explained=1.0, exact=False, spare=0
-                )
+                found = dataclasses.replace(found, score=0.0, worst_score=0.0, explained=1.0, exact=False, spare=0)
             if reason := enough(found, agreeing):
                 return reason
         elif (
@@ -192,15 +179,13 @@ class Search:
         return min(unfinished, key=_rank, default=None) if self.settings.penalty is None else None
 
     def _resume_promising(self) -> None:
-        """Give such a start another, longer go."""
+        """Give such a start another, longer go: by shooting if that is cheap, since its solution is close."""
         if self.total == 1 or (rival := self.rival()) is None or rival.estimate is None:
             return
         estimate = rival.estimate
         start = dataclasses.replace(
             rival.start,
-            kind="warm"
-            if rival.method == "Shooting" and rival.start.kind != "shooting"
-            else rival.start.kind,
+            kind="shooting" if self.settings.solver is None and self.problem.count <= FEW_UNKNOWNS else "warm",
             level=WORKING_LEVEL,
             theta=estimate.theta,
             spline=estimate.spline,
@@ -218,6 +203,29 @@ class Search:
                     seconds=rival.seconds + outcome.seconds,
                 )
             )
+
+    def judgement(self) -> tuple[Status, str, tuple[str, ...]]:
+        """The status and message of the whole search, and its reasons for caution."""
+        best, ran = self.best(), len(self.outcomes)
+        if self.interrupted:
+            remedy = "run it again to finish, with checkpoint= to lose nothing"
+            return (Status.INTERRUPTED, f"Interrupted during start {ran}. This is the best so far; {remedy}.", ())
+        if not best.success:
+            return best.status, f"None of {ran} starts succeeded. " * (ran > 1) + best.message, ()
+        remarks = []
+        if (rival := self.rival()) is not None:
+            remarks.append(
+                f"Start {rival.start.number} did not converge, but reached a lower objective ({rival.objective:.6g}), "
+                "so this is not the best fit. Its parameters are in fit.starts: give them as a guess, or add "
+                "bounds or priors that let it settle."
+            )
+            if best.objective - rival.objective > DECISIVE * max(margin(self.problem, best), 0.1):
+                return Status.NOT_CONVERGED, remarks[0], ()
+        if ran >= 4 and sum(map(bool, self.table()["agrees"])) == 1 and self.reason not in (EXACT, NO_STRUCTURE):
+            remarks.append(
+                f"Only one of {ran} starts reached this fit, so a better one may exist. Try starts={10 * ran}."
+            )
+        return best.status, best.message, tuple(remarks)
 
     def table(self) -> dict[str, list[object]]:
         """The columns of `Fit.starts`."""

@@ -9,14 +9,7 @@ import pandas as pd
 
 from odefit.data.table import Cells, Data, Records
 from odefit.errors import FitWarning, ModelError, choices, listed
-from odefit.estimation.given import (
-    as_times,
-    by_name,
-    initial_values,
-    input_courses,
-    require_free,
-    started_by_hand,
-)
+from odefit.estimation.given import as_times, by_name, initial_values, input_courses, require_free, started_by_hand
 from odefit.estimation.prediction import Outlook
 from odefit.problem.problem import Problem
 from odefit.simulation.integration import Nodes
@@ -88,41 +81,25 @@ def simulate(
     for caution in problem.cautions if initial is None else ():
         warnings.warn(caution, FitWarning, stacklevel=2)
     needless = dict.fromkeys(
-        (
-            n
-            for n, only in zip(problem.unknowns.names, problem.noise_only, strict=True)
-            if only and not noises
-        ),
-        1.0,
+        (n for n, only in zip(problem.unknowns.names, problem.noise_only, strict=True) if only and not noises), 1.0
     )
     theta, rng = (
         problem.unknowns.complete(
-            {k: v for k, v in needless.items() if k.partition("[")[0] not in values} | values,
-            "parameters",
-            known,
+            {k: v for k, v in needless.items() if k.partition("[")[0] not in values} | values, "parameters", known
         ),
         np.random.default_rng(seed),
     )
     design = problem.design
     for e, frame in enumerate(frames):
         view = Outlook(
-            design,
-            Nodes.first(design, np.nan_to_num(first)),
-            times,
-            design.locate(np.full(len(times), e), times),
+            design, Nodes.first(design, np.nan_to_num(first)), times, design.locate(np.full(len(times), e), times)
         )
         states = view.integrate(theta, None)
-        table = view.table(
-            {name: model._known(expr) for name, expr in model.observables.items()}, theta, states
-        )
+        table = view.table({name: model._known(expr) for name, expr in model.observables.items()}, theta, states)
         for name, each in noises.items():
-            scale = view.table({name: model._known(model._scales.get(name, scales[name]))}, theta, states)[
-                name
-            ]
+            scale = view.table({name: model._known(model._scales.get(name, scales[name]))}, theta, states)[name]
             table[name] = each.sample(table[name].to_numpy(), scale.to_numpy(), rng)
-        frame = pd.concat(
-            [frame[["experiment", "time"]], table.reset_index(drop=True), frame.iloc[:, 2:]], axis=1
-        )
+        frame = pd.concat([frame[["experiment", "time"]], table.reset_index(drop=True), frame.iloc[:, 2:]], axis=1)
         frames[e] = frame.sort_values("time", kind="stable") if len(frame) > len(times) else frame
     result = pd.concat(frames, ignore_index=True)
     return result if len(labels) > 1 else result.iloc[:, 1:]
@@ -137,20 +114,12 @@ def _noises(model: Model, noise: Any) -> dict[str, Noise]:
         if isinstance(noise, Mapping)
         else dict.fromkeys(model.observables, noise)
     )
-    noises = {
-        name: value if isinstance(value, Noise) else Normal(value)
-        for name, value in each.items()
-        if value != 0
-    }
+    noises = {name: value if isinstance(value, Noise) else Normal(value) for name, value in each.items() if value != 0}
     for name, value in noises.items():
         if name not in model.observables:
-            raise ModelError(
-                f"noise names {name!r}, which is no observable. {choices(name, model.observables)}"
-            )
+            raise ModelError(f"noise names {name!r}, which is no observable. {choices(name, model.observables)}")
         if value.scale is None:
-            raise ModelError(
-                f"Simulating noise needs its size, as in noise=odefit.noise.{type(value).__name__}(0.1)."
-            )
+            raise ModelError(f"Simulating noise needs its size, as in noise=odefit.noise.{type(value).__name__}(0.1).")
     return noises
 
 
@@ -162,9 +131,7 @@ def _blank_problem(
     for label in labels:
         courses = input_courses(model, inputs, times, label)
         if missing := [u for u in model.inputs if u not in courses]:
-            raise ModelError(
-                f"There is no value for the input {listed(missing)}. Pass inputs={{symbol: value}}."
-            )
+            raise ModelError(f"There is no value for the input {listed(missing)}. Pass inputs={{symbol: value}}.")
         begin = times.min() if model.start is None else model.start
         changes = np.concatenate([np.empty(0), *(course.changes() for course in courses.values())])
         further = np.r_[changes[(changes > begin) & (changes < times.max())], [begin] if courses else []]
@@ -175,5 +142,5 @@ def _blank_problem(
     experiment = np.repeat(np.arange(len(labels)), [len(frame) for frame in frames])
     extras = {u.name: table[u.name].to_numpy() for u in model.inputs}
     records = Records(labels, experiment, table["time"].to_numpy(), np.arange(len(table)), extras)
-    nothing = Cells((), *np.empty((2, 0), dtype=int), *np.empty((2, 0)), np.empty(0, dtype=bool))
+    nothing = Cells((), *(np.empty(0, dtype=kind) for kind in (int, int, float, float, bool)))
     return Problem(model, Data(records, nothing), measured=False), frames

@@ -106,9 +106,7 @@ def standing(
                 best = 17 * np.arange(len(peaks)) + np.argmax(values.reshape(-1, 17), axis=1)
                 peaks, spacing, values, on_spline = near[best], spacing / 8, values[best], on_spline[best]
             offsets = np.r_[0.0, np.outer([-1, 1], 3.0 ** np.arange(1, 7)).ravel()]
-            watch += _around(
-                problem, peaks[on_spline > aim / 2], spacing[on_spline > aim / 2, None] * offsets
-            )
+            watch += _around(problem, peaks[on_spline > aim / 2], spacing[on_spline > aim / 2, None] * offsets)
             touching[number] = peaks[values > -10 * FEASIBLE * unit]
         broken = np.nan_to_num(np.abs(values) if constraint.equality else values, nan=np.inf)
         violations[number] = max(broken.max(), 0.0) / np.array([1.0, unit])

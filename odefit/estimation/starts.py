@@ -42,11 +42,7 @@ def _kinds(problem: Problem, settings: Settings) -> list[str]:
     if settings.penalty is not None:
         return ["collocation"]
     # With little to interpolate, a first spline says little, and a simulation says more.
-    blind = (
-        problem.model._steady
-        or len(problem.measurements.series) < problem.design.n / 3.5
-        or not problem.direct
-    )
+    blind = problem.model._steady or len(problem.measurements.series) < problem.design.n / 3.5 or not problem.direct
     return ["shooting", "collocation"] if blind else ["collocation", "shooting"]
 
 
@@ -74,9 +70,7 @@ def planned(problem: Problem, settings: Settings, magnitudes: Magnitudes, guess:
     if "collocation" in kinds:
         starts.append(replace(base, level=HIGH_LEVEL))
     if guess.spline is not None:
-        starts.insert(
-            0, replace(base, kind="warm", level=WORKING_LEVEL, spline=guess.spline, factors=guess.factors)
-        )
+        starts.insert(0, replace(base, kind="warm", level=WORKING_LEVEL, spline=guess.spline, factors=guess.factors))
     return [replace(start, number=k) for k, start in enumerate(starts)]
 
 
@@ -108,16 +102,12 @@ def sampled(
     # A parameter's own sign is the likelier one; a quarter of the samples try the other, if it is allowed.
     sign = np.where(base.theta < 0, -1.0, 1.0)
     other = 0.25 * np.where(sign > 0, lower < 0, upper > 0)
-    for number, u in zip(
-        numbers, _hypercube(rng, len(numbers), len(lower) + problem.design.n + 1), strict=True
-    ):
+    for number, u in zip(numbers, _hypercube(rng, len(numbers), len(lower) + problem.design.n + 1), strict=True):
         own, hidden, level = u[: len(lower)], u[len(lower) : -1], u[-1]
         flipped = own < other
         within = np.where(flipped, own / 0.25, (own - other) / (1 - other))
         theta = np.where(flipped, -sign, sign) * low * (high / low) ** within
-        theta = np.where(
-            bounded & ~log, np.where(bounded, lower, 0) + own * np.where(bounded, upper - lower, 0), theta
-        )
+        theta = np.where(bounded & ~log, np.where(bounded, lower, 0) + own * np.where(bounded, upper - lower, 0), theta)
         yield replace(
             base,
             number=number,

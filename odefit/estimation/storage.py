@@ -13,11 +13,7 @@ from odefit.estimation.records import Estimate
 def plain(values: Any) -> Any:
     """Numbers or arrays as nested lists, with "nan", "inf" and "-inf" for what JSON has no number for."""
     if isinstance(values, np.ndarray):
-        return (
-            values.tolist()
-            if values.dtype.kind != "f" or np.isfinite(values).all()
-            else plain(values.tolist())
-        )
+        return values.tolist() if values.dtype.kind != "f" or np.isfinite(values).all() else plain(values.tolist())
     if isinstance(values, list | tuple):
         return [plain(value) for value in values]
     values = values.item() if isinstance(values, np.generic) else values
@@ -57,10 +53,6 @@ def estimate_from_json(stored: dict[str, Any]) -> Estimate:
         np.array(own["anchored"], dtype=bool),
         int(own["degree"]),
     )
-    mesh = (
-        Mesh(*parts)
-        if own["cubic_points"] is None
-        else CubicMesh(*parts, np.array(own["cubic_points"], dtype=int))
-    )
+    mesh = Mesh(*parts) if own["cubic_points"] is None else CubicMesh(*parts, np.array(own["cubic_points"], dtype=int))
     spline = Spline(mesh, floats(stored["coefficients"]), np.array(stored["logs"], dtype=bool))
     return Estimate(floats(stored["theta"]), spline, floats(stored["factors"]))

@@ -51,9 +51,7 @@ class Transcription(Nlp):
             pilot = solve(problem, Settings(None, spline), guess, None)
             if pilot.success:
                 tolerance = (
-                    spline.tolerance
-                    if pilot._check.scales.min() > 1e-4 * problem.measurements.spread.min()
-                    else 1e-7
+                    spline.tolerance if pilot._check.scales.min() > 1e-4 * problem.measurements.spread.min() else 1e-7
                 )
                 mesh = following(
                     problem.design, pilot._estimate.spline, pilot._estimate.spline.mesh, logs, tolerance

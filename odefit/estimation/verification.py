@@ -40,9 +40,7 @@ def resolved_sizes(problem: Problem, sizes: Array) -> Array:
         if series.noise.positive:
             values = measured.value[series.members]
             involved = [k for k, y in enumerate(problem.model.states) if y in series.expr.free_symbols]
-            sizes[involved] *= np.clip(100 * values.min() / values.max(), 1e-12, 1.0) ** (
-                1 / max(len(involved), 1)
-            )
+            sizes[involved] *= np.clip(100 * values.min() / values.max(), 1e-12, 1.0) ** (1 / max(len(involved), 1))
     return sizes
 
 
@@ -66,11 +64,7 @@ def verify(
     result = _verify(problem, estimate, magnitudes, sizes, free_noise, begin)
     check = result[1]
     if (
-        nodes is None
-        and free_noise
-        and not check.failure
-        and check.gap > AIMED_GAP
-        and check.spline_error > 1e-3
+        nodes is None and free_noise and not check.failure and check.gap > AIMED_GAP and check.spline_error > 1e-3
     ) and (again := restarts(design, estimate, sizes, result[3])) is not None:
         result = _verify(problem, estimate, magnitudes, sizes, free_noise, again)
     return result[:3]
@@ -96,9 +90,7 @@ def _verify(
         soft = _soft_cost(problem, estimate, states_at)
     except IntegrationError as error:
         failure, states, at_nodes[:] = str(error), np.full((len(places), design.n), np.nan), np.nan
-    integrated, fitted = (
-        rows.filled(estimate.theta, lambda _, values=values: values) for values in (states, spline(places))
-    )  # type: ignore[misc]
+    integrated, fitted = rows.filled(estimate.theta, lambda _: states), rows.filled(estimate.theta, spline)
     data, predictions, factors = rows.of(Role.DATA), rows.of(Role.PREDICTION), estimate.factors
     integrated[rows.layout.scale_index] = fitted[rows.layout.scale_index] = measured.scales(factors)
     if free_noise and len(factors) and not failure:
@@ -143,9 +135,7 @@ def _gap(problem: Problem, z: Array, on_spline: Array, scales: Array) -> tuple[f
     # Data without noise leave nothing to measure the gap by, so one below the noise's floor is no gap.
     floor = NOISE_FLOOR * measured.spread / scales
     floor = np.where((measured.factor < 0) & ~measured.modelled, np.minimum(floor, PASSING_GAP), floor)
-    gap = rms(np.maximum(np.abs(difference) - floor, 0)) / max(
-        min(1.0, rms(z[exact])) if exact.any() else 1.0, 1e-300
-    )
+    gap = rms(np.maximum(np.abs(difference) - floor, 0)) / max(min(1.0, rms(z[exact])) if exact.any() else 1.0, 1e-300)
     chi2 = np.sum(z[exact] ** 2)
     slack = 1e-3 * chi2 + np.sum((floor * (2 * np.abs(z) + floor))[exact])
     return gap, bool(gap <= PASSING_GAP and abs(chi2 - np.sum(on_spline[exact] ** 2)) <= slack)
@@ -183,9 +173,7 @@ def _likelihood_constant(problem: Problem) -> float:
     return problem.cache["constant"]
 
 
-def verdict(
-    problem: Problem, check: Check, trouble: str, broken: Array, penalised: bool
-) -> tuple[Status, str]:
+def verdict(problem: Problem, check: Check, trouble: str, broken: Array, penalised: bool) -> tuple[Status, str]:
     """The status and message of a fit.
 
     `trouble` is why the solver stopped short, and `broken` the constraints that it could not satisfy.

@@ -69,10 +69,7 @@ _PRIORS = (priors.Normal, priors.LogNormal, priors.Laplace, priors.Ridge, priors
 _KINDS: dict[str, Any] = {
     **{k.__name__: k for k in (At, Event, Parameter, Soft, SteadyState, CubicSpline, RadauSpline)},
     **{k.__name__: k for k in (GaussNewton, Ipopt, Shooting)},
-    **{
-        f"noise.{k.__name__}": k
-        for k in (noise.Normal, noise.LogNormal, noise.Laplace, noise.StudentT, StoredNoise)
-    },
+    **{f"noise.{k.__name__}": k for k in (noise.Normal, noise.LogNormal, noise.Laplace, noise.StudentT, StoredNoise)},
     **{f"priors.{k.__name__}": k for k in (*_PRIORS, priors.Roughness, StoredPrior)},
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
@@ -86,9 +83,7 @@ def symbols_of(model: Model) -> dict[str, sp.Symbol]:
 def assumptions(symbol: sp.Symbol) -> dict[str, bool]:
     """What makes a symbol again, in one word if that will do."""
     short = ({}, *({word: True} for word in ("positive", "nonnegative", "real")))
-    return next(
-        (a for a in short if sp.Symbol("x", **a).assumptions0 == symbol.assumptions0), symbol.assumptions0
-    )
+    return next((a for a in short if sp.Symbol("x", **a).assumptions0 == symbol.assumptions0), symbol.assumptions0)
 
 
 def encoded(item: Any, symbols: Mapping[str, sp.Symbol]) -> Any:
@@ -104,9 +99,7 @@ def encoded(item: Any, symbols: Mapping[str, sp.Symbol]) -> Any:
     if isinstance(item, priors.Prior | noise.Noise) and type(item) not in _NAMES:
         item = _stand_in(item)
     if type(item) in _NAMES:
-        fields = {
-            field.name: encoded(getattr(item, field.name), symbols) for field in dataclasses.fields(item)
-        }
+        fields = {field.name: encoded(getattr(item, field.name), symbols) for field in dataclasses.fields(item)}
         return {"type": _NAMES[type(item)], **fields}
     return {"number": plain(item)} if isinstance(item, float) and not np.isfinite(item) else plain(item)
 

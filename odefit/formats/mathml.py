@@ -35,9 +35,7 @@ def _truth(x: sp.Basic) -> sp.Basic:
 
 
 def _piecewise(*args: sp.Basic) -> sp.Expr:
-    pieces = [
-        (_number(value), _truth(condition)) for value, condition in zip(args[::2], args[1::2], strict=False)
-    ]
+    pieces = [(_number(value), _truth(condition)) for value, condition in zip(args[::2], args[1::2], strict=False)]
     return sp.Piecewise(*pieces, *[(_number(args[-1]), True)] * (len(args) % 2))
 
 
@@ -50,10 +48,7 @@ def _operations() -> dict[int, Callable[..., sp.Basic]]:
     same = "exp floor ceiling sin cos tan sec csc cot sinh cosh tanh sech csch coth"
     arithmetic: dict[str, Any] = {
         **{f"FUNCTION_{name.upper()}": getattr(sp, name) for name in same.split()},
-        **{
-            f"FUNCTION_ARC{name.upper()}": getattr(sp, f"a{name}")
-            for name in "sin cos tan sinh cosh tanh".split()
-        },
+        **{f"FUNCTION_ARC{name.upper()}": getattr(sp, f"a{name}") for name in "sin cos tan sinh cosh tanh".split()},
         "PLUS": sp.Add,
         "TIMES": sp.Mul,
         "MINUS": lambda a, b=None: -a if b is None else a - b,
@@ -75,39 +70,22 @@ def _operations() -> dict[int, Callable[..., sp.Basic]]:
         "NAME_TIME": lambda: TIME,
         "NAME_AVOGADRO": lambda: sp.Float(6.02214179e23),
     }
-    for name, kind in {
-        "EQ": sp.Eq,
-        "NEQ": sp.Ne,
-        "LT": sp.Lt,
-        "LEQ": sp.Le,
-        "GT": sp.Gt,
-        "GEQ": sp.Ge,
-    }.items():
-        arithmetic[f"RELATIONAL_{name}"] = lambda *a, kind=kind: sp.And(
-            *(kind(*pair) for pair in pairwise(a))
-        )
+    for name, kind in {"EQ": sp.Eq, "NEQ": sp.Ne, "LT": sp.Lt, "LEQ": sp.Le, "GT": sp.Gt, "GEQ": sp.Ge}.items():
+        arithmetic[f"RELATIONAL_{name}"] = lambda *a, kind=kind: sp.And(*(kind(*pair) for pair in pairwise(a)))
     logic = {"AND": sp.And, "OR": sp.Or, "NOT": sp.Not, "XOR": sp.Xor, "IMPLIES": sp.Implies}
-    table = {name: lambda *a, f=f: f(*map(_number, a)) for name, f in arithmetic.items()}
-    table |= {
-        f"LOGICAL_{name}": lambda *a, f=f: sp.to_nnf(f(*map(_truth, a)), False) for name, f in logic.items()
-    }
+    table: dict[str, Any] = {name: lambda *a, f=f: f(*map(_number, a)) for name, f in arithmetic.items()}
+    table |= {f"LOGICAL_{name}": lambda *a, f=f: sp.to_nnf(f(*map(_truth, a)), False) for name, f in logic.items()}
     table["FUNCTION_PIECEWISE"] = _piecewise
     return {getattr(extra("libsbml"), f"AST_{name}"): operation for name, operation in table.items()}
 
 
 def converted(
-    node: Any,
-    what: str,
-    functions: Mapping[str, Any],
-    local: Mapping[str, sp.Basic] | None = None,
-    depth: int = 0,
+    node: Any, what: str, functions: Mapping[str, Any], local: Mapping[str, sp.Basic] | None = None, depth: int = 0
 ) -> sp.Basic:
     """Convert a tree. `functions` holds callables or SBML's lambda trees, and `local` overrules names."""
     sbml, local = extra("libsbml"), local or {}
     if node is None or depth > 40:
-        raise ModelError(
-            f"{what} {'has no formula' if node is None else 'calls itself without end'}. Correct it."
-        )
+        raise ModelError(f"{what} {'has no formula' if node is None else 'calls itself without end'}. Correct it.")
     kind, name = node.getType(), node.getName()
     if kind == sbml.AST_NAME:
         return local.get(name, sp.Symbol(name))
@@ -118,18 +96,14 @@ def converted(
     operation = functions.get(name) if kind == sbml.AST_FUNCTION else _operations().get(kind)
     if operation is None:
         feature = {sbml.AST_FUNCTION_DELAY: "delay", sbml.AST_FUNCTION_RATE_OF: "rateOf"}.get(kind, name)
-        raise ModelError(
-            f"{what} uses the function {feature}, which odefit does not support. Write it without."
-        )
+        raise ModelError(f"{what} uses the function {feature}, which odefit does not support. Write it without.")
     try:
         if callable(operation):
             return bounded(operation(*args))
         names = [operation.getChild(k).getName() for k in range(operation.getNumBvars())]
         bound = dict(zip(names, args, strict=True))
     except (TypeError, ValueError) as error:
-        raise ModelError(
-            f"{what} cannot be read: {error}. Check the arguments of {name or 'its operators'}."
-        ) from None
+        raise ModelError(f"{what} cannot be read: {error}. Check the arguments of {name or 'its operators'}.") from None
     return converted(operation.getChild(len(names)), what, functions, bound, depth + 1)
 
 

@@ -31,15 +31,7 @@ def _unsupported(document: Any) -> Iterator[str]:
     model, sbml = document.getModel(), extra("libsbml")
     for k in range(document.getNumPlugins()):
         package = document.getPlugin(k).getPackageName()
-        if document.getLevel() > 2 and package in (
-            "comp",
-            "fbc",
-            "qual",
-            "multi",
-            "spatial",
-            "arrays",
-            "distrib",
-        ):
+        if document.getLevel() > 2 and package in ("comp", "fbc", "qual", "multi", "spatial", "arrays", "distrib"):
             yield f"the package {package!r}"
     for rule in model.getListOfRules():
         if rule.isAlgebraic():
@@ -71,9 +63,7 @@ class Network:
         errors = [document.getError(k) for k in range(document.getNumErrors())]
         errors = [error for error in errors if error.isFatal() or (error.isError() and error.isXML())]
         if errors or document.getModel() is None:
-            cause = (
-                f"line {errors[0].getLine()}: {errors[0].getShortMessage()}" if errors else "it has no model"
-            )
+            cause = f"line {errors[0].getLine()}: {errors[0].getShortMessage()}" if errors else "it has no model"
             raise DataError(f"{path} is not a sound SBML file ({cause}). Export it again.")
         for feature in _unsupported(document):
             raise _refuse(feature)
@@ -104,9 +94,7 @@ class Network:
         model = self._model
         for each in model.getListOfCompartments():
             self.values[sp.Symbol(each.getId())] = each.getSize() if each.isSetSize() else 1.0
-        self.values |= {
-            sp.Symbol(p.getId()): p.getValue() for p in model.getListOfParameters() if p.isSetValue()
-        }
+        self.values |= {sp.Symbol(p.getId()): p.getValue() for p in model.getListOfParameters() if p.isSetValue()}
         for symbol, each in zip(self.species, model.getListOfSpecies(), strict=True):
             size, amounts = sp.Symbol(each.getCompartment()), self._in_amounts(each)
             if each.isSetInitialAmount() or each.isSetInitialConcentration():
@@ -124,9 +112,7 @@ class Network:
     def _in_amounts(self, species: Any) -> bool:
         compartment = self._model.getCompartment(species.getCompartment())
         if compartment is None:
-            raise ModelError(
-                f"The species {species.getId()} lies in no compartment of the model. Correct it."
-            )
+            raise ModelError(f"The species {species.getId()} lies in no compartment of the model. Correct it.")
         return bool(species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0)
 
     def _flows(self) -> Definitions:
@@ -191,13 +177,9 @@ class Network:
         if isinstance(trigger, sp.Rel) and trigger.rhs == TIME:
             trigger = trigger.reversed
         if not isinstance(trigger, sp.Ge | sp.Gt | sp.Eq) or trigger.lhs != TIME:
-            raise _refuse(
-                f"a state-triggered event, {event.getId()!r}, or one whose trigger is not time >= constant"
-            )
+            raise _refuse(f"a state-triggered event, {event.getId()!r}, or one whose trigger is not time >= constant")
         changes = {sp.Symbol(a.getVariable()): self._math(a, what) for a in event.getListOfEventAssignments()}
-        early = isinstance(trigger, sp.Gt) or (
-            event.getLevel() > 2 and not event.getTrigger().getInitialValue()
-        )
+        early = isinstance(trigger, sp.Gt) or (event.getLevel() > 2 and not event.getTrigger().getInitialValue())
         return trigger.rhs, early, event.getUseValuesFromTriggerTime(), changes
 
     def equations(self, time: sp.Symbol) -> tuple[Definitions, Definitions, list[Event], Definitions]:

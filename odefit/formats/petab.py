@@ -79,9 +79,7 @@ def read_petab(path: str | os.PathLike[str]) -> tuple[Model, Data]:
             rates = {y: sp.Symbol("_running") * rate for y, rate in rates.items()}
     observables, noises = {}, {}
     for name, row in tables.observables.items():
-        observables[name] = written_out(
-            formula(row["observableFormula"], f"{row['']}: observableFormula"), meaning
-        )
+        observables[name] = written_out(formula(row["observableFormula"], f"{row['']}: observableFormula"), meaning)
         own = {} if sp.Symbol(name) in rates else {sp.Symbol(name): observables[name]}
         scale = written_out(formula(row["noiseFormula"], f"{row['']}: noiseFormula"), meaning).xreplace(own)
         noises[name] = _noise(row, scale)
@@ -89,17 +87,13 @@ def read_petab(path: str | os.PathLike[str]) -> tuple[Model, Data]:
     placeholders = sorted((s for s in measured if _PLACEHOLDER.fullmatch(s.name)), key=str)
     extras = {u.name: [values[experiments.index(pair)] for pair in pairs] for u, values in columns.items()}
     for symbol in placeholders:
-        users = {
-            name for name, expr in observables.items() if expr.has(symbol) or noises[name].scale.has(symbol)
-        }
+        users = {name for name, expr in observables.items() if expr.has(symbol) or noises[name].scale.has(symbol)}
         extras[symbol.name] = [_override(row, symbol.name, users) for row in tables.measurements]
     changes = [expr for event in events for expr in (event.time, *event.changes.values())]
     used = (symbols_in([*rates.values(), *initial.values(), *changes]) | measured) - {time, *rates, *columns}
     used |= {sp.Symbol(text) for column in extras.values() for text in column if isinstance(text, str)}
     parameters, beliefs = _parameters(tables, used, bool(extras))
-    parameters |= {
-        s: network.values[s] for s in sorted(used & network.values.keys() - parameters.keys(), key=str)
-    }
+    parameters |= {s: network.values[s] for s in sorted(used & network.values.keys() - parameters.keys(), key=str)}
     parameters |= dict.fromkeys(placeholders, 1.0)
     if unknown := sorted(map(str, used - parameters.keys())):
         raise ModelError(f"{listed(unknown)} is used, but has no value. Add it to the parameter table.")
@@ -138,17 +132,13 @@ def _conditions(
     resets = {}
     for target in (sp.Symbol(h) for h in heads if h not in ("", " line", "conditionId", "conditionName")):
         if target in network.rules or target.name in tables.parameters:
-            raise ModelError(
-                f"The condition table sets {target}, which a rule or the parameter table sets too."
-            )
+            raise ModelError(f"The condition table sets {target}, which a rule or the parameter table sets too.")
         given = {name: cell(row[target.name]) for name, row in rows.items() if target.name in row}
         whole, moving = len(given) == len(rows), target in network.rates
         default = network.assigned.pop(target, None)
         if not moving and (whole or default is None):
             if not whole and target not in network.values:
-                raise DataError(
-                    f"The condition table leaves {target} empty, and the model has no value for it."
-                )
+                raise DataError(f"The condition table leaves {target} empty, and the model has no value for it.")
             by_condition[target] = {name: given.get(name, network.values.get(target)) for name in rows}
             continue
         value, flag = sp.Symbol(f"_{target}_start"), sp.Symbol(f"_{target}_is_set")
@@ -157,9 +147,7 @@ def _conditions(
         if not whole:
             by_condition[flag] = {name: float(name in given) for name in rows}
             default = network.values.get(target, 0.0) if default is None else default
-            network.assigned[target], reset = (
-                flag * value + (1 - flag) * other for other in (default, target)
-            )
+            network.assigned[target], reset = (flag * value + (1 - flag) * other for other in (default, target))
         if moving:
             resets[target] = reset
     columns = {u: [values[after] for _, after in experiments] for u, values in by_condition.items()}
@@ -224,7 +212,7 @@ def _prior(row: Row, symbol: sp.Symbol, base: float | None) -> tuple[list[priors
     scaled = symbol if base is None else sp.log(symbol) / math.log(base)
     if kind in ("uniform", "parameterScaleUniform"):
         return [], (a, b) if base is None or kind == "uniform" else (base**a, base**b)
-    makers = {
+    makers: dict[str, Any] = {
         "normal": lambda: [priors.Normal(symbol, a, b)],
         "laplace": lambda: [priors.Laplace(symbol, a, b)],
         "logNormal": lambda: [priors.LogNormal(symbol, math.exp(a), b)],
@@ -241,9 +229,7 @@ def _data(tables: Tables, pairs: list[Experiment], extras: dict[str, list[Any]])
     rows, experiments = tables.measurements, list(dict.fromkeys(pairs))
     unique = len({after for _, after in experiments}) == len(experiments)
     names = list(dict.fromkeys(row["observableId"] for row in rows))
-    time, value = (
-        np.array([number(row, name) for row in rows], dtype=float) for name in ("time", "measurement")
-    )
+    time, value = (np.array([number(row, name) for row in rows], dtype=float) for name in ("time", "measurement"))
     records = Records(
         tuple(after if unique or not before else f"{before}:{after}" for before, after in experiments),
         np.array([experiments.index(pair) for pair in pairs], dtype=int),
@@ -255,7 +241,5 @@ def _data(tables: Tables, pairs: list[Experiment], extras: dict[str, list[Any]])
         },
     )
     which, count = np.array([names.index(row["observableId"]) for row in rows], dtype=int), len(rows)
-    cells = Cells(
-        tuple(names), np.arange(count), which, value, np.full(count, np.nan), np.zeros(count, dtype=bool)
-    )
+    cells = Cells(tuple(names), np.arange(count), which, value, np.full(count, np.nan), np.zeros(count, dtype=bool))
     return Data(records, cells)

@@ -40,23 +40,16 @@ def read_tables(path: str | os.PathLike[str]) -> Tables:
         problem = yaml.safe_load(read_whole(path, "a PEtab problem's YAML file"))
         version = str(problem["format_version"])
         if version.partition(".")[0] != "1":
-            raise DataError(
-                f"{path} is in PEtab format {version}. odefit reads format 1 only; save it as that."
-            )
+            raise DataError(f"{path} is in PEtab format {version}. odefit reads format 1 only; save it as that.")
         (own,) = problem["problems"]
         (sbml,) = own["sbml_files"]
-        names = {
-            kind: problem["parameter_file"] if kind == "parameter" else own[f"{kind}_files"]
-            for kind in _REQUIRED
-        }
+        names = {kind: problem["parameter_file"] if kind == "parameter" else own[f"{kind}_files"] for kind in _REQUIRED}
         files = {kind: [folder / n for n in ([v] if isinstance(v, str) else v)] for kind, v in names.items()}
     except DataError:
         raise
     except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else " ".join(str(error).split())
-        raise DataError(
-            f"{path} is not a PEtab problem with one SBML model ({cause}). Give its YAML file."
-        ) from None
+        raise DataError(f"{path} is not a PEtab problem with one SBML model ({cause}). Give its YAML file.") from None
     rows = {kind: [row for file in files[kind] for row in _rows(file, kind)] for kind in _REQUIRED}
     by_id = [_by_id(rows[kind], f"{kind}Id") for kind in ("parameter", "condition", "observable")]
     return Tables(folder / sbml, by_id[0], by_id[1], by_id[2], rows["measurement"])
@@ -65,12 +58,8 @@ def read_tables(path: str | os.PathLike[str]) -> Tables:
 def _rows(path: Path, kind: str) -> list[Row]:
     content = read_whole(path, f"the {kind} table")
     try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
-        )
-        table = pd.read_csv(
-            io.StringIO(text), sep="\t", dtype=str, keep_default_na=False, skip_blank_lines=False
-        )
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+        table = pd.read_csv(io.StringIO(text), sep="\t", dtype=str, keep_default_na=False, skip_blank_lines=False)
     except ValueError as error:
         raise DataError(f"{path} is not a table with tabs between its cells: {error}") from None
     table = table.rename(columns=str.strip).fillna("")
@@ -78,9 +67,7 @@ def _rows(path: Path, kind: str) -> list[Row]:
         raise DataError(f"{path} has no column {listed(missing)}. Add it, and part the cells by tabs.")
     rows = []
     for line, cells in enumerate(table.to_dict("records"), 2):
-        if row := {
-            name: cell.strip() for name, cell in cells.items() if cell.strip().lower() not in ("", "nan")
-        }:
+        if row := {name: cell.strip() for name, cell in cells.items() if cell.strip().lower() not in ("", "nan")}:
             rows.append(row | {"": f"{path.name}, row {line}", " line": str(line)})
             if empty := [name for name in _REQUIRED[kind] if name not in row]:
                 raise DataError(f"{rows[-1]['']}: {empty[0]} is empty. Fill it in, or delete the row.")

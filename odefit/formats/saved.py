@@ -56,9 +56,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "remarks": fit._remarks,
         },
     }
-    sections = (
-        f"{json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in document.items()
-    )
+    sections = (f"{json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in document.items())
     write_whole(path, "{\n" + ",\n".join(sections) + "\n}\n")
 
 
@@ -84,14 +82,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
         document = json.loads(content)
     except (ValueError, RecursionError):
         if FORMAT.encode() in content[:100] or not content.strip():
-            raise DataError(
-                f"{path} is cut short or damaged. Copy it again, or save the fit again."
-            ) from None
+            raise DataError(f"{path} is cut short or damaged. Copy it again, or save the fit again.") from None
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(
-            f"{path} is not a saved fit. Give a file that Fit.save or `odefit fit --out` has written."
-        )
+        raise DataError(f"{path} is not a saved fit. Give a file that Fit.save or `odefit fit --out` has written.")
     if isinstance(version := document.get("version"), int) and version > VERSION:
         raise DataError(
             f"{path} has format version {version}, which is newer than this odefit reads ({VERSION}). Upgrade odefit."
@@ -110,28 +104,20 @@ def _fit_from_json(document: dict[str, Any]) -> Fit:
     model = Model(**{name: decoded(value, symbols) for name, value in document["model"].items()})
     problem, results = Problem(model, _data_from_json(document["data"])), document["results"]
     settings = Settings(**{name: decoded(value, {}) for name, value in document["settings"].items()})
-    estimate, (piece, tau, states), own = (
-        estimate_from_json(results["estimate"]),
-        results["nodes"],
-        results["check"],
-    )
+    estimate, (piece, tau, states), own = (estimate_from_json(results["estimate"]), results["nodes"], results["check"])
     design, count, spline = problem.design, len(problem.measurements), estimate.spline
+    fields: dict[str, Any] = {name: floats(own[name]).reshape(count) for name in ("predicted", "fitted", "z", "scales")}
+    fields |= {name: float(own[name]) for name in ("objective", "chi2", "log_likelihood", "gap", "spline_error")}
     check = Check(
-        Nodes(Places(np.array(piece, dtype=int), floats(tau)), floats(states).reshape(len(piece), design.n)),
-        *(floats(own[name]).reshape(count) for name in ("predicted", "fitted", "z", "scales")),
-        **{name: float(own[name]) for name in ("objective", "chi2", "log_likelihood", "gap", "spline_error")},
+        nodes=Nodes(Places(np.array(piece, dtype=int), floats(tau)), floats(states).reshape(len(piece), design.n)),
         accurate=bool(own["accurate"]),
         failure=str(own["failure"]),
         violations=floats(own["violations"]).reshape(len(constraints_of(problem)), 2),
         active=np.array(own["active"], dtype=bool),
+        **fields,
     )
     found = (results["names"], len(estimate.theta), spline.mesh.pieces, spline.coefficients.shape)
-    if found != (
-        problem.unknowns.names,
-        len(problem.unknowns),
-        len(design.start),
-        (len(spline.mesh.nodes), design.n),
-    ):
+    if found != (problem.unknowns.names, len(problem.unknowns), len(design.start), (len(spline.mesh.nodes), design.n)):
         raise ValueError("its results do not belong to its model and data")
     starts = {
         name: [float(cell) if isinstance(cell, str) and name not in _WORDS else cell for cell in column]
@@ -186,5 +172,5 @@ def _data_from_json(stored: dict[str, Any]) -> Data:
         str(stored["place"]),
     )
     kinds = {"row": int, "name": int, "value": float, "sd": float, "censored": bool}
-    arrays = (np.array(values[name], dtype=kind) for name, kind in kinds.items())
+    arrays: list[Array] = [np.array(values[name], dtype=kind) for name, kind in kinds.items()]
     return Data(records, Cells(tuple(values["names"]), *arrays), tuple(stored["notes"]))

@@ -36,14 +36,9 @@ def read_sbml(path: str | os.PathLike[str]) -> Model:
     rates, initial, events, meaning = network.equations(time)
     observables = {s.name: written_out(s, meaning) for s in (*rates, *network.species, *network.outputs)}
     times, changes = [e.time for e in events], [value for e in events for value in e.changes.values()]
-    used = symbols_in([*rates.values(), *initial.values(), *observables.values(), *times, *changes]) - {
-        time,
-        *rates,
-    }
+    used = symbols_in([*rates.values(), *initial.values(), *observables.values(), *times, *changes]) - {time, *rates}
     if unknown := used - network.values.keys() - set(network.kinetic):
-        raise ModelError(
-            f"The SBML model uses {listed(sorted(map(str, unknown)))} but gives no value. Set one."
-        )
+        raise ModelError(f"The SBML model uses {listed(sorted(map(str, unknown)))} but gives no value. Set one.")
     parameters: dict[object, object] = {s: value for s, value in network.values.items() if s in used}
     for symbol in (s for s in network.kinetic if s in used - symbols_in(times)):
         value = network.values.get(symbol)

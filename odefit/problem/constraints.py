@@ -44,7 +44,7 @@ def constraints_of(problem: Problem) -> tuple[Constraint, ...]:
 
 def unguarded(design: Design) -> list[sp.Symbol]:
     """The positive states that the form of their equations does not keep positive."""
-    safe = (design.logs | design.signs[1]).all(axis=0)
+    safe = np.ravel((design.logs | design.signs[1]).all(axis=0))
     return [y for y, kept in zip(design.model.states, safe, strict=True) if y.is_nonnegative and not kept]
 
 
@@ -66,9 +66,7 @@ def add_constraints(
     declared = len(constraints) - len(unguarded(design))
     live = ~design.endless[path.places.piece]
     places = path.places[live]
-    share = (
-        path.weight[live] / np.maximum(design.ends - design.starts, 1e-300)[design.experiment[places.piece]]
-    )
+    share = path.weight[live] / np.maximum(design.ends - design.starts, 1e-300)[design.experiment[places.piece]]
     pieces = np.flatnonzero(~design.resting)
     heads = Places(pieces, np.zeros(len(pieces)))
     for number, constraint in enumerate(constraints):
@@ -84,10 +82,7 @@ def add_constraints(
             state = design.model.states.index(constraint.relation.lhs)
             given = design.changes[0].get(constraint.relation.lhs, sp.Dummy())
             open_start = not given.is_nonnegative or design.free[state]
-            where = (
-                Places(design.first, np.zeros(len(design.first)))[np.full(len(design.first), open_start)]
-                + watched
-            )
+            where = Places(design.first, np.zeros(len(design.first)))[np.full(len(design.first), open_start)] + watched
             weight = len(design.labels) / max(len(where), 1)
         elif constraint.equality and _conserved(problem, number, expr):
             where = heads
@@ -99,15 +94,7 @@ def add_constraints(
             states = layout.sample(where) if expr.free_symbols & set(design.model.states) else None
             role = roles[not constraint.equality]
             add_expression(
-                layout,
-                design,
-                expr,
-                where,
-                states,
-                role,
-                number,
-                weight * (constraint.weight or 1.0),
-                time=time,
+                layout, design, expr, where, states, role, number, weight * (constraint.weight or 1.0), time=time
             )
     if problem.model._roughness:
         _add_roughness(layout, design, (heads + places).distinct()[0])
@@ -146,13 +133,9 @@ def _conserved(problem: Problem, number: int, expr: sp.Expr) -> bool:
             terms = slopes[:, 0] * np.column_stack([values[:, 1:], np.ones(len(points))])
             drift = np.abs(terms.sum(axis=1)) / (np.abs(terms).sum(axis=1) + 1e-300)
         varying = any(
-            len(course.changes())
-            for u in expr.free_symbols & set(model.inputs)
-            for course in problem.design.inputs[u]
+            len(course.changes()) for u in expr.free_symbols & set(model.inputs) for course in problem.design.inputs[u]
         )
-        problem.cache["conserved", number] = (
-            not varying and np.isfinite(drift).any() and np.nanmax(drift) < 1e-9
-        )
+        problem.cache["conserved", number] = not varying and np.isfinite(drift).any() and np.nanmax(drift) < 1e-9
     return bool(problem.cache["conserved", number])
 
 
@@ -162,9 +145,7 @@ def _add_roughness(layout: Layout, design: Design, places: Places) -> None:
     middle = np.flatnonzero(places.piece[:-2] == places.piece[2:]) + 1
     before, after = places.tau[middle] - places.tau[middle - 1], places.tau[middle + 1] - places.tau[middle]
     width, piece = before + after, places.piece[middle]
-    factors = layout.constants(
-        2 * np.column_stack([1 / (before * width), -1 / (before * after), 1 / (after * width)])
-    )
+    factors = layout.constants(2 * np.column_stack([1 / (before * width), -1 / (before * after), 1 / (after * width)]))
     share = (
         width
         / np.bincount(piece, width)[piece]
@@ -196,18 +177,14 @@ def add_links(layout: Layout, design: Design, logs: Array, skipped: Array) -> No
         kinds: dict[tuple[sp.Expr, bool], int] = {}
         here = pieces[needed[:, i]]
         kind = np.array(
-            [kinds.setdefault((design.changes[p].get(state, state), logs[p, i]), len(kinds)) for p in here],
-            dtype=int,
+            [kinds.setdefault((design.changes[p].get(state, state), logs[p, i]), len(kinds)) for p in here], dtype=int
         )
         for (value, log), (_, members) in zip(kinds, groups(kind), strict=True):
             piece = here[members]
             form = Form([_AFTER, value], states)
             index = arguments(layout, design, form.symbols[1:], piece, design.start[piece], before[piece])
             layout.add(
-                link_kernel(form, log),
-                np.column_stack([after[piece, i], index]),
-                Role.LINK,
-                piece * design.n + i,
+                link_kernel(form, log), np.column_stack([after[piece, i], index]), Role.LINK, piece * design.n + i
             )
 
 

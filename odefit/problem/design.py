@@ -99,9 +99,7 @@ class Design:
         self._initial = {y: model._known(value) for y, value in model._first_values.items()}
         self._events = [{y: model._known(value) for y, value in e.changes.items()} for e in model.events]
         pieces = [(e, *piece) for e in range(len(labels)) for piece in self._pieces(e)]
-        self.experiment, self.start, self.length, self.resting = (
-            np.array([p[k] for p in pieces]) for k in range(4)
-        )
+        self.experiment, self.start, self.length, self.resting = (np.array([p[k] for p in pieces]) for k in range(4))
         self.changes: list[Changes] = [piece[4] for piece in pieces]
         self.first = np.searchsorted(self.experiment, np.arange(len(labels)))
         self.last = np.r_[self.first[1:], len(pieces)] - 1
@@ -112,15 +110,7 @@ class Design:
         self.sources([s for s in self.dynamics.slots if s in inputs], np.arange(len(pieces)), self.start)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Design, (
-            self.model,
-            self.unknowns,
-            self.labels,
-            self.inputs,
-            self.starts,
-            self.ends,
-            self.settles,
-        )
+        return Design, (self.model, self.unknowns, self.labels, self.inputs, self.starts, self.ends, self.settles)
 
     def known_time(self, expr: sp.Expr, experiment: int) -> float:
         """The time of an event or a constraint in one experiment; NaN if its input is empty there."""
@@ -171,10 +161,7 @@ class Design:
         for time in breaks[np.diff(breaks, prepend=-np.inf) > self.margin]:
             if not (np.abs(event_times - time) <= self.margin).any():
                 marks.append((float(time), {}))
-        marks = [
-            (start, {} if self.model._steady else self._initial),
-            *sorted(marks, key=lambda mark: mark[0]),
-        ]
+        marks = [(start, {} if self.model._steady else self._initial), *sorted(marks, key=lambda mark: mark[0])]
         stops = [time for time, _ in marks[1:]] + [end]
         pieces = [
             (time, stop - time if stop - time > self.margin else 0.0, False, changes)
@@ -185,9 +172,7 @@ class Design:
 
     def locate(self, experiment: Array, time: Array) -> Places:
         """The places of some times. At an event, that is after it."""
-        starts = Places(
-            self.experiment, np.where(self.endless, np.where(self.resting, -np.inf, np.inf), self.start)
-        )
+        starts = Places(self.experiment, np.where(self.endless, np.where(self.resting, -np.inf, np.inf), self.start))
         piece = np.searchsorted(starts.keys, Places(experiment, time + self.margin).keys, side="right") - 1
         return Places(piece, np.clip(time - self.start[piece], 0.0, self.length[piece]))
 

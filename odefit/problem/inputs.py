@@ -101,7 +101,5 @@ def courses(data: Data, symbol: sp.Symbol, column: Column, linear: bool, strict:
         if linear and differs.any() and (named >= 0).any():
             raise DataError(f"The input {symbol} is interpolated, so its cells must be numbers, not names.")
         keep = np.r_[True, ~repeated]
-        found[experiment] = Course(
-            time[keep], value[keep], named[keep].copy(), linear and bool(differs.any())
-        )
+        found[experiment] = Course(time[keep], value[keep], named[keep].copy(), linear and bool(differs.any()))
     return found

@@ -35,13 +35,11 @@ class Measurements:
     """Arrays with an entry for each measurement, in order of experiment, time and observable.
 
     A measurement's noise scale is ``base``, times its factor if it has one (``factor`` >= 0 says which),
-    times its series' scale expression (but at ``least`` that) if it is ``modelled``. ``spread`` is that of its series, and ``signal``
-    its size, both on the scale on which the noise adds.
+    times its series' scale expression (but at ``least`` that) if it is ``modelled``. ``spread`` is that
+    of its series, and ``signal`` its size, both on the scale on which the noise adds.
     """
 
-    def __init__(
-        self, model: Model, data: Data, headers: Mapping[str, str], overridden: Container[sp.Symbol]
-    ) -> None:
+    def __init__(self, model: Model, data: Data, headers: Mapping[str, str], overridden: Container[sp.Symbol]) -> None:
         records, cells = data._records, data._cells
         series_of = np.full(len(cells.names), -1)
         series_of[[cells.names.index(header) for header in headers.values()]] = np.arange(len(headers))
@@ -74,19 +72,13 @@ class Measurements:
                 self.base[unstated] = float(scale)
             else:
                 self.modelled[unstated] = True
-            self.series.append(
-                Series(name, model._known(model.observables[name], overridden), noise, scale, members)
-            )
+            self.series.append(Series(name, model._known(model.observables[name], overridden), noise, scale, members))
         self.base = np.where(np.isnan(stated), self.base, stated)
         self.stated = ~np.isnan(stated)
         relative = np.array([series.noise.positive for series in self.series], dtype=bool)[self.which]
-        self.least = NOISE_FLOOR * np.where(
-            relative, self.spread, np.minimum(self.spread, np.abs(self.value))
-        )
+        self.least = NOISE_FLOOR * np.where(relative, self.spread, np.minimum(self.spread, np.abs(self.value)))
         # The factor at which the noise is as large as the data's spread.
-        self.largest = np.array(
-            [rms((self.spread / self.base)[self.factor == k]) for k in range(len(factors))]
-        )
+        self.largest = np.array([rms((self.spread / self.base)[self.factor == k]) for k in range(len(factors))])
 
     def __len__(self) -> int:
         return len(self.cell)

@@ -39,13 +39,7 @@ class Problem:
     """
 
     def __init__(
-        self,
-        model: Model,
-        data: Data,
-        *,
-        measured: bool = True,
-        strict: bool = True,
-        reach: Array | None = None,
+        self, model: Model, data: Data, *, measured: bool = True, strict: bool = True, reach: Array | None = None
     ) -> None:
         self.model, self.data = model, data
         self._measured, self._strict, self._reach = measured, strict and measured, reach
@@ -75,9 +69,7 @@ class Problem:
         self.overrides: dict[sp.Symbol, Column] = {
             symbol: names.column(overriding[symbol], symbol) for symbol in sorted(overriding, key=str)
         }
-        if unused := [
-            s for s in model.parameters if s not in model._used and s not in names.used and self._strict
-        ]:
+        if unused := [s for s in model.parameters if s not in model._used and s not in names.used and self._strict]:
             raise ModelError(
                 f"parameters names {listed(unused)}, which appears neither in the model nor in a cell of the "
                 f"table. {choices(unused[0], sorted(model._used, key=str))}"
@@ -85,8 +77,8 @@ class Problem:
         # A parameter that every row overrides has nothing left to be estimated from.
         spent = {s for s in self.overrides if s not in names.used and self._always_overridden(s)}
         kept = np.cumsum([s not in spent for s in names.symbols], dtype=int) - 1
-        for column in [*self.overrides.values(), *(course for each in inputs.values() for course in each)]:
-            column.named[:] = np.append(kept, -1)[column.named]
+        for named in [c.named for c in self.overrides.values()] + [c.named for each in inputs.values() for c in each]:
+            named[:] = np.append(kept, -1)[named]
         self.unknowns = Unknowns(
             {s: model._specs.get(s, Parameter()) for s in names.symbols if s not in spent}, records.labels
         )
@@ -103,9 +95,7 @@ class Problem:
     def _always_overridden(self, symbol: sp.Symbol) -> bool:
         measured = self.measurements
         needing = [
-            s.members
-            for s in measured.series
-            if s.expr.has(symbol) or (s.scale is not None and s.scale.has(symbol))
+            s.members for s in measured.series if s.expr.has(symbol) or (s.scale is not None and s.scale.has(symbol))
         ]
         believed = any(term.expr.has(symbol) for term in self.model._terms)
         return not believed and all(
@@ -116,22 +106,17 @@ class Problem:
         """The header of each observable that has measurements."""
         records, cells = self.data._records, self.data._cells
         inputs = {u.name for u in self.model.inputs}
-        observed = {
-            name: found[name] for name in self.model.observables if name in found and name not in inputs
-        }
+        observed = {name: found[name] for name in self.model.observables if name in found and name not in inputs}
         for header in observed.values():
             rows, values = self.data._column(header)
             if header in records.extras and header not in cells.names and len(rows):
-                words = [
-                    k for k, value in enumerate(values) if isinstance(value, str) and not is_number(value)
-                ]
+                words = [k for k, value in enumerate(values) if isinstance(value, str) and not is_number(value)]
                 if not words:
                     raise DataError(
-                        f"The column {header!r} is not read as measurements, for its name or the table's form says otherwise. Rename it, or give it rows of its own in a long table."
+                        f"The column {header!r} is not read as measurements, for its name or the table's form says "
+                        "otherwise. Rename it, or give it rows of its own in a long table."
                     )
-                raise not_a_number(
-                    f"Column {header!r}, {records.where(rows[words[:1]])}", values[words[0]], header
-                )
+                raise not_a_number(f"Column {header!r}, {records.where(rows[words[:1]])}", values[words[0]], header)
         present = {cells.names[k] for k in np.unique(cells.name)}
         observed = {name: header for name, header in observed.items() if header in present}
         if self._measured and not observed:
@@ -145,9 +130,7 @@ class Problem:
     def _caution_near_misses(self, observed: Mapping[str, str]) -> None:
         spare = {simplified(header): header for header in self.ignored}
         for name in self.model.observables if spare else ():
-            if name not in observed and (
-                close := get_close_matches(simplified(name), spare, n=1, cutoff=0.7)
-            ):
+            if name not in observed and (close := get_close_matches(simplified(name), spare, n=1, cutoff=0.7)):
                 self.cautions.append(
                     f"The column {spare[close[0]]!r} is ignored, and {name!r} is treated as hidden. If they are "
                     "the same, rename the column."
@@ -176,9 +159,7 @@ class Problem:
         )
         if (early := time < starts[experiment]).any():
             where = records.where(measured.row[early]) if self._measured else f"time {time[early][0]:g}"
-            raise DataError(
-                f"The model starts at {model.start:g}, which is after {where}. Move start, or drop these."
-            )
+            raise DataError(f"The model starts at {model.start:g}, which is after {where}. Move start, or drop these.")
         ends = (starts if self._reach is None else self._reach).copy()
         settles = np.zeros(len(labels), dtype=bool)
         np.maximum.at(ends, experiment[np.isfinite(time)], time[np.isfinite(time)])
@@ -189,26 +170,18 @@ class Problem:
         needed += [(event.time, np.flatnonzero(settles)) for event in model.events]
         longer = ends.copy()
         for expr, experiments in needed:
-            for e in experiments:
+            for e in experiments.tolist():
                 longer[e] = np.fmax(longer[e], design.known_time(expr, e))
-        for e in np.flatnonzero(settles):
-            longer[e] = max(
-                [longer[e], *(t for c in inputs.values() for t in c[e].changes() if np.isfinite(t))]
-            )
+        for e in np.flatnonzero(settles).tolist():
+            longer[e] = max([longer[e], *(t for c in inputs.values() for t in c[e].changes() if np.isfinite(t))])
         for event in model.events:
-            if (
-                event.time.is_number
-                and event.experiments is None
-                and float(event.time) < starts.max() - design.margin
-            ):
+            if event.time.is_number and event.experiments is None and float(event.time) < starts.max() - design.margin:
                 self.cautions.append(
                     f"The event at time {float(event.time):g} comes before the start, {starts.max():g}, and has no "
                     "effect there. Pass Model(..., start=...) to begin earlier."
                 )
         return (
-            design
-            if (longer == ends).all()
-            else Design(model, self.unknowns, labels, inputs, starts, longer, settles)
+            design if (longer == ends).all() else Design(model, self.unknowns, labels, inputs, starts, longer, settles)
         )
 
     @property

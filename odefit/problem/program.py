@@ -46,13 +46,7 @@ class Program(ABC):
     precision = 1e-13
 
     def __init__(
-        self,
-        problem: Problem,
-        rows: Rows,
-        path: Coordinates,
-        held: Array,
-        parameters: Coordinates,
-        sizes: Array,
+        self, problem: Problem, rows: Rows, path: Coordinates, held: Array, parameters: Coordinates, sizes: Array
     ) -> None:
         unknowns = problem.unknowns
         self.problem, self.rows, self.sizes = problem, rows, sizes
@@ -63,11 +57,7 @@ class Program(ABC):
         self.coordinates = Coordinates(np.concatenate([path.size, parameters.size]), self.log)
         self.lower, self.upper = self.parameters.bounds(unknowns.lower, unknowns.upper)
         self.held = np.concatenate([held, np.zeros(len(unknowns), dtype=bool)])
-        self.weight, self.shift, self.unit = (
-            rows.weight.astype(float),
-            np.zeros(len(rows)),
-            np.ones(len(rows)),
-        )
+        self.weight, self.shift, self.unit = (rows.weight.astype(float), np.zeros(len(rows)), np.ones(len(rows)))
         self.hard = rows.role >= Role.DEFECT
         self.hinged = np.flatnonzero((rows.role == Role.INEQUALITY) | (rows.role == Role.SOFT_INEQUALITY))
         self.data, self._scales = rows.of(Role.DATA), rows.of(Role.SCALE)
@@ -149,8 +139,7 @@ class Program(ABC):
     def resolution(self, misfit: float) -> float:
         """The change in cost that rounding, or noise at its floor, leaves meaningless."""
         return float(
-            2 * np.sqrt(misfit * self.information) * self.precision
-            + self.information * (1e-3 * NOISE_FLOOR) ** 2
+            2 * np.sqrt(misfit * self.information) * self.precision + self.information * (1e-3 * NOISE_FLOOR) ** 2
         )
 
     def weigh(self, x: Array, level: float) -> None:
@@ -200,9 +189,7 @@ def constraint_units(rows: Rows, w: Array, which: Array, parameters: Coordinates
     count = len(parameters.size)
     units = np.zeros(len(w))
     units[:count] = np.where(
-        parameters.log,
-        np.maximum(w[:count], 1e-3 * parameters.size),
-        np.maximum(np.abs(w[:count]), parameters.size),
+        parameters.log, np.maximum(w[:count], 1e-3 * parameters.size), np.maximum(np.abs(w[:count]), parameters.size)
     )
     units[rows.sampled()[1]] = sizes
     slopes = by_w[which]
@@ -211,8 +198,7 @@ def constraint_units(rows: Rows, w: Array, which: Array, parameters: Coordinates
     result = np.ones(len(which))
     for _, members in groups(rows.tag[which]):
         size = max(
-            float(np.sqrt(squares[members].mean())),
-            1e-6 * float(np.nan_to_num(np.abs(values[which[members]])).max()),
+            float(np.sqrt(squares[members].mean())), 1e-6 * float(np.nan_to_num(np.abs(values[which[members]])).max())
         )
         result[members] = size or 1.0
     return result

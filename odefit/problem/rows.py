@@ -101,21 +101,11 @@ class Layout:
         return self.samples[-1].index
 
     def add(
-        self,
-        kernel: Kernel,
-        arguments: Array,
-        role: Role,
-        tag: Any = 0,
-        weight: Any = 1.0,
-        loss: Loss | None = None,
+        self, kernel: Kernel, arguments: Array, role: Role, tag: Any = 0, weight: Any = 1.0, loss: Loss | None = None
     ) -> None:
         """Add a kernel's rows at each point."""
         if count := len(arguments) * kernel.size:
-            described = (
-                np.full(count, role),
-                np.full(count, tag, dtype=int),
-                np.full(count, weight, dtype=float),
-            )
+            described = (np.full(count, role), np.full(count, tag, dtype=int), np.full(count, weight, dtype=float))
             self.blocks.append(Block(kernel, loss, arguments, *described))
 
 
@@ -132,10 +122,7 @@ class Rows:
             if len(same) == 1
             else Block(
                 *key,
-                *(
-                    np.concatenate([getattr(b, name) for b in same])
-                    for name in ("arguments", "role", "tag", "weight")
-                ),
+                *(np.concatenate([getattr(b, name) for b in same]) for name in ("arguments", "role", "tag", "weight")),
             )
             for key, same in alike.items()
         ]
@@ -145,9 +132,7 @@ class Rows:
         )
         edges = np.cumsum([0, *(len(block.role) for block in self.blocks)])
         self.slices = [slice(a, b) for a, b in itertools.pairwise(edges)]
-        self.losses = [
-            (rows, b.loss) for rows, b in zip(self.slices, self.blocks, strict=True) if b.loss is not None
-        ]
+        self.losses = [(rows, b.loss) for rows, b in zip(self.slices, self.blocks, strict=True) if b.loss is not None]
         self.constants = np.zeros(layout.size)
         for index, values in layout.fixed:
             self.constants[index] = values
@@ -175,20 +160,13 @@ class Rows:
     def sampled(self) -> tuple[Places, Array]:
         """Every place at which states are needed, and their entries in w."""
         samples = [sample for sample in self.layout.samples if sample.order == 0]
-        return sum((s.places for s in samples[1:]), samples[0].places), np.concatenate(
-            [s.index for s in samples]
-        )
+        return sum((s.places for s in samples[1:]), samples[0].places), np.concatenate([s.index for s in samples])
 
     def pattern(self) -> tuple[Array, Array]:
         """The column of each entry of the Jacobian by w, and where each row's entries begin."""
         columns = [b.arguments[:, b.kernel.columns].ravel() for b in self.blocks]
-        counts = [
-            np.tile(np.bincount(b.kernel.rows, minlength=b.kernel.size), len(b.arguments))
-            for b in self.blocks
-        ]
-        return np.concatenate(columns).astype(np.int32), np.cumsum(np.concatenate([[0], *counts])).astype(
-            np.int32
-        )
+        counts = [np.tile(np.bincount(b.kernel.rows, minlength=b.kernel.size), len(b.arguments)) for b in self.blocks]
+        return np.concatenate(columns).astype(np.int32), np.cumsum(np.concatenate([[0], *counts])).astype(np.int32)
 
     def _run(self, w: Array, kind: str) -> Array:
         if kind not in self._calls:
@@ -198,9 +176,7 @@ class Rows:
                 if kind == "linear":
                     begins = self._jacobian.indptr
                     results.append(self._jacobian.data[begins[rows.start] : begins[rows.stop]])
-                self._calls[kind].append(
-                    Call(getattr(block.kernel, kind).map(len(gathered)), [gathered], results)
-                )
+                self._calls[kind].append(Call(getattr(block.kernel, kind).map(len(gathered)), [gathered], results))
         for block, gathered, call in zip(self.blocks, self._gathered, self._calls[kind], strict=True):
             w.take(block.arguments, out=gathered, mode="clip")
             call.run()
@@ -214,7 +190,5 @@ class Rows:
         """The rows, and their Jacobian by w, which the next call overwrites."""
         if self._jacobian is None:
             columns, begins = self.pattern()
-            self._jacobian = sparse.csr_array(
-                (np.zeros(len(columns)), columns, begins), shape=(len(self), len(w))
-            )
+            self._jacobian = sparse.csr_array((np.zeros(len(columns)), columns, begins), shape=(len(self), len(w)))
         return self._run(w, "linear"), self._jacobian

@@ -35,17 +35,13 @@ def switches(exprs: Iterable[sp.Expr]) -> dict[sp.Expr, bool]:
     return dict(sorted(found.items(), key=lambda item: sum(1 for _ in walk([item[0]]))))
 
 
-def switch_times(
-    switch: sp.Expr, level: Callable[[Array], Array], start: float, end: float, known: Array
-) -> Array:
+def switch_times(switch: sp.Expr, level: Callable[[Array], Array], start: float, end: float, known: Array) -> Array:
     """Where a step function of time changes, by sampling and bisection.
 
     Samples on both sides of the `known` breaks catch short pulses such as ``Mod(t, 24) < 0.01``.
     """
     margin = 1e-12 * (end - start) + 1e-14 * max(abs(start), abs(end))
-    grid = np.unique(
-        np.clip(np.r_[np.linspace(start, end, 2049), known - margin, known + margin], start, end)
-    )
+    grid = np.unique(np.clip(np.r_[np.linspace(start, end, 2049), known - margin, known + margin], start, end))
     low, high = grid[:-1], grid[1:]
     found = np.empty(0)
     while (changed := np.nan_to_num(level(low)) != np.nan_to_num(level(high))).any():

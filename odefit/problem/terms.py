@@ -38,20 +38,13 @@ class Form:
         self.states = frozenset(swaps[symbol] for symbol in self.symbols if symbol in states)
         self.exprs = tuple(expr.xreplace(swaps) for expr in exprs)
 
-    def kernel(
-        self, exprs: tuple[sp.Expr, ...] | None = None, constants: tuple[sp.Symbol, ...] = ()
-    ) -> Kernel:
+    def kernel(self, exprs: tuple[sp.Expr, ...] | None = None, constants: tuple[sp.Symbol, ...] = ()) -> Kernel:
         """The kernel of these expressions, or of others in the same stand-ins."""
         return kernel(self.exprs if exprs is None else exprs, self.variables, constants, self.states)
 
 
 def arguments(
-    layout: Layout,
-    design: Design,
-    symbols: Sequence[sp.Symbol],
-    piece: Array,
-    time: Array,
-    states: Array | None,
+    layout: Layout, design: Design, symbols: Sequence[sp.Symbol], piece: Array, time: Array, states: Array | None
 ) -> Array:
     """The entries of w for some symbols, a row per point; `states` has the states' entries at these points."""
     position = {y: i for i, y in enumerate(design.model.states)}
@@ -125,9 +118,7 @@ def _measured_arguments(
     plain = [k for k, symbol in enumerate(symbols) if symbol not in fixed]
     piece = problem.places.piece[members]
     time = np.where(np.isinf(measured.time[members]), problem.design.start[piece], measured.time[members])
-    index[:, plain] = arguments(
-        layout, problem.design, [symbols[k] for k in plain], piece, time, states[members]
-    )
+    index[:, plain] = arguments(layout, problem.design, [symbols[k] for k in plain], piece, time, states[members])
     for k, symbol in enumerate(symbols):
         if symbol in fixed:
             index[:, k] = layout.constants(np.array([fixed[symbol]]))
@@ -138,9 +129,7 @@ def _measured_arguments(
             cells = cell[measured.row[members[own]]]
             named = column.named[cells]
             if (named >= 0).any():
-                named = np.where(
-                    named < 0, -1, problem.unknowns.index[measured.experiment[members[own]], named]
-                )
+                named = np.where(named < 0, -1, problem.unknowns.index[measured.experiment[members[own]], named])
             index[own, k] = layout.sourced(named, column.value[cells])
     return index
 
@@ -199,15 +188,7 @@ def _add_priors(layout: Layout, design: Design) -> None:
             if term.loss not in losses and term.loss is not None:
                 losses[term.loss] = compiled_loss(supported(sp.sympify(term.loss(Z)), "A prior's loss"))
             add_expression(
-                layout,
-                design,
-                expr,
-                once(design, expr),
-                None,
-                Role.PRIOR,
-                number,
-                term.weight,
-                losses[term.loss],
+                layout, design, expr, once(design, expr), None, Role.PRIOR, number, term.weight, losses[term.loss]
             )
 
 
@@ -216,10 +197,7 @@ def add_predictions(layout: Layout, problem: Problem, states: Array) -> None:
     measured = problem.measurements
     for series in measured.series:
         modelled = series.members[measured.modelled[series.members]]
-        for expr, members, offset in (
-            (series.expr, series.members, 0),
-            (series.scale, modelled, len(measured)),
-        ):
+        for expr, members, offset in ((series.expr, series.members, 0), (series.scale, modelled, len(measured))):
             if len(members):
                 form = Form([expr], problem.model.states)
                 index = _measured_arguments(layout, problem, form.symbols, members, states)

@@ -30,9 +30,7 @@ class Unknowns:
         self.names = [
             name
             for symbol, spec in specs.items()
-            for name in (
-                [f"{symbol.name}[{label}]" for label in labels] if spec.per_experiment else [symbol.name]
-            )
+            for name in ([f"{symbol.name}[{label}]" for label in labels] if spec.per_experiment else [symbol.name])
         ]
         ranges = np.array([search_range(s, spec) for s, spec in specs.items()], dtype=float).reshape(-1, 3)
         self.lower, self.upper, log = np.repeat(ranges, counts, axis=0).T
@@ -54,15 +52,11 @@ class Unknowns:
         places.update({name: [k] for k, name in enumerate(self.names)})
         theta = np.full(len(self), np.nan)
         # A value for every experiment comes first, so that one for a single experiment overrules it.
-        for name, value in sorted(
-            ((name_of(k), v) for k, v in given.items()), key=lambda item: "[" in item[0]
-        ):
+        for name, value in sorted(((name_of(k), v) for k, v in given.items()), key=lambda item: "[" in item[0]):
             if name in places:
                 theta[places[name]] = finite(value, f"The value of {name} in {what}")
             elif name not in others:
-                raise ModelError(
-                    f"{what} names {name!r}, which is no estimated parameter. {choices(name, places)}"
-                )
+                raise ModelError(f"{what} names {name!r}, which is no estimated parameter. {choices(name, places)}")
         return theta
 
     def complete(self, given: Mapping[Any, Any], what: str, others: Any = ()) -> Array:

@@ -59,9 +59,7 @@ class Integrator:
     evaluations of the right-hand side, weighted by their size.
     """
 
-    def __init__(
-        self, design: Design, sizes: Array, tolerance: float = 1e-10, most_calls: int = 2_000_000
-    ) -> None:
+    def __init__(self, design: Design, sizes: Array, tolerance: float = 1e-10, most_calls: int = 2_000_000) -> None:
         self.design, self.sizes, self.tolerance, self.most_calls = design, sizes, tolerance, most_calls
         self.calls = 0.0
         if "plans" not in design.cache:
@@ -76,9 +74,7 @@ class Integrator:
             result[here] = values[:, 0]
         return result[inverse]
 
-    def sensitivities(
-        self, theta: Array, nodes: Nodes, places: Places, seeds: Seeds
-    ) -> tuple[Array, sparse.csr_array]:
+    def sensitivities(self, theta: Array, nodes: Nodes, places: Places, seeds: Seeds) -> tuple[Array, sparse.csr_array]:
         """The states, and their Jacobian (a row per place and state) by the nodes' states and then theta."""
         if self.design.rough:
             return self._differences(theta, nodes, places, seeds)
@@ -97,9 +93,7 @@ class Integrator:
         )
         return result[inverse], jacobian[(inverse[:, None] * n + np.arange(n)).ravel()]
 
-    def _differences(
-        self, theta: Array, nodes: Nodes, places: Places, seeds: Seeds
-    ) -> tuple[Array, sparse.csr_array]:
+    def _differences(self, theta: Array, nodes: Nodes, places: Places, seeds: Seeds) -> tuple[Array, sparse.csr_array]:
         """Central differences, for a right-hand side whose jumps move with the unknowns."""
         both, units = np.r_[nodes.states.ravel(), theta], np.r_[seeds.nodes.ravel(), seeds.theta]
         step = self.tolerance**0.4
@@ -124,18 +118,13 @@ class Integrator:
         """
         design, n = self.design, self.design.n
         edges = np.arange(len(design.start) + 1)
-        place_begins, node_begins = (
-            np.searchsorted(places.piece, edges),
-            np.searchsorted(nodes.places.piece, edges),
-        )
+        place_begins, node_begins = (np.searchsorted(places.piece, edges), np.searchsorted(nodes.places.piece, edges))
         for e, members in groups(design.experiment[places.piece]):
             pieces, node = range(design.first[e], places.piece[members[-1]] + 1), node_begins[design.first[e]]
             own, by_theta, units = np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0)
             if seeds is not None:
                 own = np.flatnonzero(seeds.nodes[node : node_begins[design.last[e] + 1]].any(axis=0))
-                used = np.concatenate(
-                    [np.r_[self._plans[p].index, self._plans[p].change_index] for p in pieces]
-                )
+                used = np.concatenate([np.r_[self._plans[p].index, self._plans[p].change_index] for p in pieces])
                 by_theta = np.unique(used[used >= 0])
                 by_theta = by_theta[seeds.theta[by_theta] != 0]
                 units = np.r_[np.zeros(len(own)), seeds.theta[by_theta]]
@@ -154,9 +143,7 @@ class Integrator:
                     stop = design.length[p] if cut is None else nodes.places.tau[cut]
                     now, here = here[places.tau[here] <= stop], here[places.tau[here] > stop]
                     onward = [stop] if cut is None and p < pieces[-1] else []
-                    passed = self._advance(
-                        engine, p, values, begin, np.concatenate([places.tau[now], onward])
-                    )
+                    passed = self._advance(engine, p, values, begin, np.concatenate([places.tau[now], onward]))
                     yield now, passed[: len(now)], node * n + own, by_theta
                     if cut is not None:
                         node, begin, values = cut, stop, self._begin(nodes, cut, seeds, own, len(units))
@@ -208,12 +195,7 @@ class Integrator:
         def run(start: Array, times: Array) -> Array:
             try:
                 return engine.run(
-                    start.ravel(),
-                    times,
-                    np.maximum(rtol, 1e-14).ravel(),
-                    atol.ravel(),
-                    longest,
-                    self.most_calls,
+                    start.ravel(), times, np.maximum(rtol, 1e-14).ravel(), atol.ravel(), longest, self.most_calls
                 ).reshape(-1, *z.shape)
             except IntegrationError as error:
                 when = (
@@ -221,11 +203,7 @@ class Integrator:
                     if design.endless[piece]
                     else f"near time {design.start[piece] + error.elapsed:.6g}"
                 )
-                where = (
-                    f" in experiment {design.labels[design.experiment[piece]]}"
-                    if len(design.labels) > 1
-                    else ""
-                )
+                where = f" in experiment {design.labels[design.experiment[piece]]}" if len(design.labels) > 1 else ""
                 raise IntegrationError(f"{error} {when}{where}") from None
             finally:
                 self.calls += engine.calls * (
@@ -239,8 +217,7 @@ class Integrator:
             for horizon in SETTLING:
                 earlier, z = run(z, design.span * horizon * np.array([0.0, 0.0937, 1.0]))
                 if (
-                    np.abs(z[0] - earlier[0])
-                    <= max(1e-7, 30 * self.tolerance) * (np.abs(z[0]) + 1e-2 * self.sizes)
+                    np.abs(z[0] - earlier[0]) <= max(1e-7, 30 * self.tolerance) * (np.abs(z[0]) + 1e-2 * self.sizes)
                 ).all():
                     break
             else:
@@ -263,26 +240,17 @@ def _plans(design: Design) -> Iterator[_Plan]:
     (index, early), (_, late) = (design.sources(slots, pieces, time) for time in (earliest, latest))
     slopes = (late - early) / np.where(latest > earliest, latest - earliest, 1.0)[:, None]
     values = early - slopes * (earliest - design.start)[:, None]
-    settings = np.column_stack(
-        [values, slopes, design.start, earliest, latest, np.zeros((len(pieces), design.n))]
-    )
+    settings = np.column_stack([values, slopes, design.start, earliest, latest, np.zeros((len(pieces), design.n))])
     for p, changes in enumerate(design.changes):
         others = tuple(sorted(symbols_in(changes.values()) - set(states), key=str))
         change = kernel(tuple(changes.values()), states + others, (), frozenset(states)) if changes else None
         (source,), (value,) = design.sources(others, pieces[[p]], design.start[[p]])
         yield _Plan(
-            index[p],
-            settings[p],
-            np.array([states.index(y) for y in changes], dtype=int),
-            change,
-            source,
-            value,
+            index[p], settings[p], np.array([states.index(y) for y in changes], dtype=int), change, source, value
         )
 
 
-def trajectory(
-    design: Design, theta: Array, nodes: Nodes, places: Places, sizes: Array | None = None
-) -> Array:
+def trajectory(design: Design, theta: Array, nodes: Nodes, places: Places, sizes: Array | None = None) -> Array:
     """Accurate states at some places, finding the states' magnitudes first if they are not known."""
     if sizes is None:
         heads = Nodes.first(design, nodes.states).places

@@ -51,9 +51,7 @@ class Stepper:
         band[self._diagonals, self._columns] = self.jacobian
         return np.tile(band, 1 + self.width)
 
-    def run(
-        self, start: Array, times: Array, rtol: Array, atol: Array, longest: float, most_calls: int
-    ) -> Array:
+    def run(self, start: Array, times: Array, rtol: Array, atol: Array, longest: float, most_calls: int) -> Array:
         """The stacked values at each of `times` after the first, where they are `start`."""
         z, elapsed, rates, evaluate = self.z, self.elapsed, self.rates, self._rates.run
         calls, mark = 0, 0.0

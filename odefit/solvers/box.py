@@ -45,8 +45,7 @@ def within_box(matrix: Array, gradient: Array, lower: Array, upper: Array) -> Ar
             continue
         # Going as far as the first bound always helps; a projected longer step often helps more.
         trials = [
-            np.clip(p + length * direction, lower, upper)
-            for length in (reach * (1 + 1e-12), np.sqrt(reach), 1.0)
+            np.clip(p + length * direction, lower, upper) for length in (reach * (1 + 1e-12), np.sqrt(reach), 1.0)
         ]
         values = [float(trial @ (gradient + matrix @ trial / 2)) for trial in trials]
         if min(values) > value:

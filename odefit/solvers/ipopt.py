@@ -108,9 +108,7 @@ class IpoptRun:
             "iteration_callback": self._watcher,
             **graph.derivatives,
         }
-        self._solver = ca.nlpsol(
-            "fit", "ipopt", {"x": graph.x, "p": graph.p, "f": graph.f, "g": graph.g}, settings
-        )
+        self._solver = ca.nlpsol("fit", "ipopt", {"x": graph.x, "p": graph.p, "f": graph.f, "g": graph.g}, settings)
 
     def __call__(self, x: Array) -> Minimum:
         """Solve from x."""

@@ -107,9 +107,7 @@ class _Linearisation:
         program, hinged = self.program, self.program.hinged
         z = (self.r + program.shift)[hinged]
         rise = self.slope * change + self.bend * change**2 / 2
-        rise[hinged] = program.weight[hinged] * (
-            np.maximum(z + change[hinged], 0) ** 2 - np.maximum(z, 0) ** 2
-        )
+        rise[hinged] = program.weight[hinged] * (np.maximum(z + change[hinged], 0) ** 2 - np.maximum(z, 0) ** 2)
         theta = step[program.banded :]
         return -float(rise.sum() + (0 if self.extra is None else theta @ self.extra @ theta / 2))
 
@@ -125,9 +123,7 @@ class _Linearisation:
         """A step bent to make up for what the linear model missed at the end of the step `tried`."""
         missed = self._transposed @ (self.bend * (r - self.r - self.jacobian @ tried))
         theta = step[self.program.banded :]
-        return step + factors.step(
-            missed, np.minimum(self.lower - theta, 0), np.maximum(self.upper - theta, 0)
-        )
+        return step + factors.step(missed, np.minimum(self.lower - theta, 0), np.maximum(self.upper - theta, 0))
 
     def revived(self, factors: Factors, enough: float) -> Trial | None:
         """Bring back a parameter that has sunk, or risen, to where its logarithm has no effect any more."""
@@ -138,9 +134,7 @@ class _Linearisation:
         bend = np.maximum(np.diag(factors.undamped), 1e-12 * np.diag(factors.equations.corner)) + 1e-300
         wanted = -gradient / bend
         room = np.where(wanted > 0, self.upper, -self.lower) > 0
-        gain = np.where(
-            program.log[program.banded :] & room & (np.abs(wanted) > LOG_REACH), -gradient * wanted / 2, 0
-        )
+        gain = np.where(program.log[program.banded :] & room & (np.abs(wanted) > LOG_REACH), -gradient * wanted / 2, 0)
         for k in np.argsort(-gain)[:3]:
             for share in (1.0, 0.1, 0.01) if gain[k] > 10 * enough else ():
                 step = factors.following(share * wanted * (np.arange(len(gain)) == k))
@@ -180,22 +174,14 @@ def minimise(
                 promised = -np.inf
             if -enough <= promised <= enough:
                 # Damping may be all that makes the promise small, unless a longer step has just failed.
-                if (
-                    not refused
-                    and damping > LEAST_DAMPING
-                    and damping * (here.metric @ step**2) > 0.02 * promised
-                ):
+                if not refused and damping > LEAST_DAMPING and damping * (here.metric @ step**2) > 0.02 * promised:
                     damping = max(damping * 1e-3, LEAST_DAMPING)
                     continue
                 if (trial := here.revived(factors, enough)) is not None:
                     break
                 if (last := here.attempt(step))[2] <= 0:
                     last = here.x, here.r, 0.0
-                stuck = (
-                    refused
-                    and (blocked or damping * enough > 1e-4 * here.misfit)
-                    and here.misfit > 1e3 * enough
-                )
+                stuck = refused and (blocked or damping * enough > 1e-4 * here.misfit) and here.misfit > 1e3 * enough
                 return Minimum(*last[:2], damping, "no step lowers the objective" if stuck else "", made)
             if promised > 0:
                 trial = here.attempt(step)
@@ -204,9 +190,7 @@ def minimise(
                     trial = _bent(here, step, factors, trial, promised)
                 elif trial[2] > 1.4 * promised:
                     # Reweighted and large-residual models are too cautious.
-                    trial = _better(
-                        trial, here.attempt(min(1 / max(2 - trial[2] / promised, 0.25), 4) * step)
-                    )
+                    trial = _better(trial, here.attempt(min(1 / max(2 - trial[2] / promised, 0.25), 4) * step))
             if trial is not None and trial[2] > 1e-3 * promised:
                 # A step that only bending saved was about as long as a step can be.
                 easing = max(0.5 if far else 0.1, 1 - (2 * min(trial[2] / promised, 1) - 1) ** 3)

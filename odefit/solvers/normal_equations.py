@@ -56,7 +56,7 @@ class NormalEquations:
         self._slabs = np.zeros((len(self._first), depth, width))
         self._slabs.reshape(-1)[(np.repeat(slot * width - origin, lengths) + columns)[on_path]] = entries[on_path]
         self.band = self._band(int((high - low).max(initial=0)) + 1)
-        rows, columns, entries = np.repeat(slot, lengths)[by_theta], columns[by_theta] - banded, entries[by_theta]
+        rows, columns, entries = (np.repeat(slot, lengths)[by_theta], columns[by_theta] - banded, entries[by_theta])
         self.corner = _gram(rows, columns, entries, count) + (0 if extra is None else extra)
         self._chunks = self._chunked(low[inner], high[inner], rows, columns, entries) if count else []
         wide = max((len(chunk.parameters) for chunk in self._chunks), default=0)
@@ -76,7 +76,9 @@ class NormalEquations:
         edges = np.array([0, banded])
         if banded * count > CHUNK:
             # B falls apart at every window that no row reaches into from the left.
-            crossing = np.cumsum(np.bincount(low + 1, minlength=banded + 1) - np.bincount(high + 1, minlength=banded + 1))
+            crossing = np.cumsum(
+                np.bincount(low + 1, minlength=banded + 1) - np.bincount(high + 1, minlength=banded + 1)
+            )
             cuts = self._first[crossing[self._first] == 0]
             edges = np.unique(np.r_[0, cuts[np.unique(cuts // max(CHUNK // count, 1), return_index=True)[1]], banded])
         slabs = np.searchsorted(self._first, edges)
@@ -125,7 +127,9 @@ def _slots(low: Array, windows: Array, banded: int) -> tuple[Array, Array, int]:
     depth = int(min(depths, key=lambda rows: (-(-counts[:-1] // rows)).sum() * (rows + depths[-1] / 2)))
     slabs = -(-counts // depth)
     slot = np.empty(len(low), dtype=np.int64)
-    slot[order] = np.arange(len(low)) + np.repeat((np.cumsum(slabs) - slabs) * depth - np.cumsum(counts) + counts, counts)
+    slot[order] = np.arange(len(low)) + np.repeat(
+        (np.cumsum(slabs) - slabs) * depth - np.cumsum(counts) + counts, counts
+    )
     return slot, np.repeat(windows, slabs[:-1]), depth
 
 

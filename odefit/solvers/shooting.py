@@ -87,11 +87,7 @@ class ShootingProgram(Program):
 
     def _without_states(self, x: Array) -> Array:
         w = self.rows.constants.copy()
-        w[: len(self.lower)], w[self._own], w[self._entries] = (
-            self.theta(x),
-            self.beginnings(x).states,
-            np.nan,
-        )
+        w[: len(self.lower)], w[self._own], w[self._entries] = (self.theta(x), self.beginnings(x).states, np.nan)
         return w
 
     def _count(self, before: float) -> None:
@@ -132,16 +128,10 @@ class ShootingProgram(Program):
         finally:
             self._count(before)
         rows = np.concatenate(
-            [
-                np.repeat(self._entries.ravel(), np.diff(by_x.indptr)),
-                self._own.ravel(),
-                np.arange(len(self.lower)),
-            ]
+            [np.repeat(self._entries.ravel(), np.diff(by_x.indptr)), self._own.ravel(), np.arange(len(self.lower))]
         )
         columns = np.concatenate([by_x.indices, np.arange(len(x))])
-        return w, sparse.csr_array(
-            (np.concatenate([by_x.data, units]), (rows, columns)), shape=(len(w), len(x))
-        )
+        return w, sparse.csr_array((np.concatenate([by_x.data, units]), (rows, columns)), shape=(len(w), len(x)))
 
     def _weigh_path(self, x: Array, w: Array) -> Array:
         links, n = self.rows.role == Role.LINK, len(self.sizes)

@@ -26,9 +26,7 @@ def first_order(odes: Any) -> tuple[dict[Any, sp.Expr], sp.Symbol | None]:
         if isinstance(function, AppliedUndef):
             times.update(function.args)
             order = int(key.derivative_count) if isinstance(key, sp.Derivative) else 1
-            first = (
-                sp.Symbol(function.name, positive=True) if function.is_positive else sp.Symbol(function.name)
-            )
+            first = sp.Symbol(function.name, positive=True) if function.is_positive else sp.Symbol(function.name)
             chain = [first, *(sp.Symbol(function.name + "'" * k) for k in range(1, order))]
         for state, rate in zip(chain, [*chain[1:], rhs], strict=True):
             if name_of(state) in names:
@@ -36,9 +34,7 @@ def first_order(odes: Any) -> tuple[dict[Any, sp.Expr], sp.Symbol | None]:
             names.add(name_of(state))
             reduced[state] = rate
     if len(times) > 1 or not all(time.is_Symbol for time in times):
-        raise ModelError(
-            f"Every state must be a function of one time symbol, not of {sorted(map(str, times))}."
-        )
+        raise ModelError(f"Every state must be a function of one time symbol, not of {sorted(map(str, times))}.")
     return reduced, next(iter(times), None)
 
 

@@ -87,19 +87,7 @@ class Model:
         self.priors: tuple[Prior, ...] = _instances(priors, Prior, "priors")
         terms = [(number, term) for number, prior in enumerate(self.priors) for term in prior.terms()]
         scope = Scope(
-            [
-                rates,
-                variable,
-                time,
-                initial,
-                observables,
-                noise,
-                kinds,
-                self.events,
-                constraints,
-                declared,
-                terms,
-            ]
+            [rates, variable, time, initial, observables, noise, kinds, self.events, constraints, declared, terms]
         )
 
         self.states: tuple[sp.Symbol, ...] = tuple(scope.declare(key, "state") for key in rates)
@@ -107,22 +95,15 @@ class Model:
         self.time: sp.Symbol = scope.declare_time(time if time is not None else variable)
         self.start = None if start is None else finite(start, "start")
         self.odes: Mapping[sp.Symbol, sp.Expr] = MappingProxyType(
-            {
-                y: scope.resolve(f, f"The equation of {y}")
-                for y, f in zip(self.states, rates.values(), strict=True)
-            }
+            {y: scope.resolve(f, f"The equation of {y}") for y, f in zip(self.states, rates.values(), strict=True)}
         )
         self._interpolation = dict(zip(self.inputs, kinds.values(), strict=True))
         for symbol, kind in self._interpolation.items():
             if kind not in ("constant", "linear"):
                 raise ModelError(f"The input {symbol} must be 'constant' or 'linear', not {kind!r}.")
         self._steady = isinstance(initial, SteadyState)
-        self._first_values = scope.first_values(
-            initial.first_values if isinstance(initial, SteadyState) else initial
-        )
-        self._resting_inputs = scope.resting_inputs(
-            initial.inputs if isinstance(initial, SteadyState) else None
-        )
+        self._first_values = scope.first_values(initial.first_values if isinstance(initial, SteadyState) else initial)
+        self._resting_inputs = scope.resting_inputs(initial.inputs if isinstance(initial, SteadyState) else None)
         self._observes_states = observables is None
         self.observables: Mapping[str, sp.Expr] = MappingProxyType(scope.observables(observables))
         self.noise = self._checked_noise(noise)
@@ -153,9 +134,7 @@ class Model:
             return noise
         by_name = {name_of(key): model for key, model in noise.items()}
         for name in by_name.keys() - self.observables.keys():
-            raise ModelError(
-                f"noise names {name!r}, which is no observable. {choices(name, self.observables)}"
-            )
+            raise ModelError(f"noise names {name!r}, which is no observable. {choices(name, self.observables)}")
         return MappingProxyType(by_name)
 
     def _noise_of(self, name: str) -> Noise | None:
@@ -185,9 +164,7 @@ class Model:
                     f"parameters names {symbol.name!r}, which appears nowhere in the model. "
                     + choices(symbol, sorted(self._used, key=str))
                 )
-            self._declared[symbol] = _described(
-                symbol, value.value if isinstance(value, _Inherited) else value
-            )
+            self._declared[symbol] = _described(symbol, value.value if isinstance(value, _Inherited) else value)
         for symbol in sorted(self._used - self._declared.keys(), key=lambda s: s.name):
             self._declared[symbol] = Parameter()
         self._specs = {s: v for s, v in self._declared.items() if isinstance(v, Parameter)}
@@ -196,15 +173,11 @@ class Model:
             {s: v for s, v in self._declared.items() if not isinstance(v, Parameter)}
         )
         self._supports = tuple(
-            (scope.resolve(expr, "A prior"), low, high)
-            for prior in self.priors
-            for expr, low, high in prior.limits()
+            (scope.resolve(expr, "A prior"), low, high) for prior in self.priors for expr, low, high in prior.limits()
         )
 
     def _check_times(self) -> None:
-        times = [event.time for event in self.events] + [
-            c.time for c in self._constraints if c.time is not None
-        ]
+        times = [event.time for event in self.events] + [c.time for c in self._constraints if c.time is not None]
         if unknown := symbols_in(times) - {*self.inputs, *self.fixed}:
             raise ModelError(
                 f"The time of an Event or At must be known, but holds {listed(sorted(unknown, key=str))}. "
@@ -214,18 +187,14 @@ class Model:
     def _known(self, expr: sp.Basic, keep: Container[sp.Symbol] = ()) -> sp.Basic:
         """Put the fixed parameters' values into an expression, but for those to `keep`."""
         present = (
-            {s: self.fixed[s] for s in symbols_in([expr]) if s in self.fixed and s not in keep}
-            if self.fixed
-            else {}
+            {s: self.fixed[s] for s in symbols_in([expr]) if s in self.fixed and s not in keep} if self.fixed else {}
         )
-        values = {
-            s: sp.Integer(int(v)) if v.is_integer() and abs(v) < 1e6 else sp.Float(v)
-            for s, v in present.items()
-        }
+        values = {s: sp.Integer(int(v)) if v.is_integer() and abs(v) < 1e6 else sp.Float(v) for s, v in present.items()}
         result = sp.sympify(expr.xreplace(values)) if values else expr
         if values and result.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
             raise ModelError(
-                f"{expr} is not a finite real number at the fixed values of {listed(expr.free_symbols & values.keys())}."
+                f"{expr} is not a finite real number at the fixed values of "
+                f"{listed(expr.free_symbols & values.keys())}."
             )
         return result
 
@@ -284,9 +253,7 @@ class Model:
         arguments = self._declaration()
         for name in changes.keys() - arguments.keys():
             raise ModelError(f"A model has no argument {name!r}. {choices(name, arguments)}")
-        new = {
-            name_of(k): (k, v) for k, v in as_mapping(changes.pop("parameters", None), "parameters").items()
-        }
+        new = {name_of(k): (k, v) for k, v in as_mapping(changes.pop("parameters", None), "parameters").items()}
         merged: dict[Any, Any] = {}
         taken = {name_of(key) for key in several(changes.get("inputs", ()))}
         taken |= {name_of(key) for key in first_order(changes["odes"])[0]} if "odes" in changes else set()
@@ -311,11 +278,7 @@ class Model:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
             return NotImplemented
-        same_order = (self.states, self.parameters, self.inputs) == (
-            other.states,
-            other.parameters,
-            other.inputs,
-        )
+        same_order = (self.states, self.parameters, self.inputs) == (other.states, other.parameters, other.inputs)
         return same_order and self._declaration() == other._declaration()
 
     def __hash__(self) -> int:

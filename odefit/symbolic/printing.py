@@ -19,18 +19,12 @@ _ESCAPES = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ ", "
 def plain(model: Model) -> str:
     """The equations, then whatever else was declared."""
     lines = [
-        f"d({y})/d{model.time} = {text(f)}"
-        if not y.name.isidentifier()
-        else f"d{y}/d{model.time} = {text(f)}"
+        f"d({y})/d{model.time} = {text(f)}" if not y.name.isidentifier() else f"d{y}/d{model.time} = {text(f)}"
         for y, f in model.odes.items()
     ]
     sections = {
-        "settles from" if model._steady else "initial": [
-            f"{y} = {text(v)}" for y, v in model._first_values.items()
-        ],
-        "observables": []
-        if model._observes_states
-        else [f"{k} = {text(v)}" for k, v in model.observables.items()],
+        "settles from" if model._steady else "initial": [f"{y} = {text(v)}" for y, v in model._first_values.items()],
+        "observables": [] if model._observes_states else [f"{k} = {text(v)}" for k, v in model.observables.items()],
         "parameters": model.parameters,
         "fixed": [f"{symbol} = {value:g}" for symbol, value in model.fixed.items()],
         "inputs": model.inputs,
@@ -48,9 +42,7 @@ def plain(model: Model) -> str:
 def latex(model: Model) -> str:
     """The equations, for a notebook."""
     names = {
-        symbol: r"\mathrm{"
-        + re.sub(r"[\\^~ <>#$%&_{}]", lambda m: _ESCAPES.get(m[0], "\\" + m[0]), symbol.name)
-        + "}"
+        symbol: r"\mathrm{" + re.sub(r"[\\^~ <>#$%&_{}]", lambda m: _ESCAPES.get(m[0], "\\" + m[0]), symbol.name) + "}"
         for symbol in symbols_in([*model.states, *model.odes.values(), model.time])
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*'*", symbol.name)
     }

@@ -213,9 +213,7 @@ class Density(Prior):
         if not isinstance(self.rv.pspace.distribution.set, sp.Interval):
             raise ModelError(f"Density needs a continuous sympy.stats variable, and {self.rv} is discrete.")
         if unknown := self.rv.pspace.distribution.free_symbols:
-            raise ModelError(
-                f"The distribution of {self.rv} holds {sorted(map(str, unknown))}; give numbers."
-            )
+            raise ModelError(f"The distribution of {self.rv} holds {sorted(map(str, unknown))}; give numbers.")
 
     def limits(self) -> Sequence[tuple[sp.Expr, float, float]]:
         """Return the distribution's support."""

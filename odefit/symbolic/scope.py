@@ -114,18 +114,14 @@ class Scope:
             if not circular:
                 return values
             values = {y: value.xreplace(values) for y, value in values.items()}
-        raise ModelError(
-            f"The initial values of {listed(circular)} are defined by each other. Leave one out."
-        )
+        raise ModelError(f"The initial values of {listed(circular)} are defined by each other. Leave one out.")
 
     def resting_inputs(self, given: Any) -> dict[sp.Symbol, sp.Expr]:
         """The inputs' values while a model settles."""
         values = self._assignments(given, "input", "SteadyState")
         for symbol, value in values.items():
             if not value.is_number and not (value.is_Symbol and self.roles.get(value, "input") == "input"):
-                raise ModelError(
-                    f"SteadyState must set {symbol} to a number, a parameter or an input, not {value}."
-                )
+                raise ModelError(f"SteadyState must set {symbol} to a number, a parameter or an input, not {value}.")
         return values
 
     def observables(self, given: Any) -> dict[str, sp.Expr]:

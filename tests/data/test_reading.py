@@ -14,7 +14,14 @@ import odefit as of
 from odefit.data import sources
 
 CLEAN = "time,hare,lynx\n0,1200.5,-4\n1,47.2,6.1\n2,70.25,9.8\n"
-EXPECTED = [[0, "hare", 1200.5], [0, "lynx", -4], [1, "hare", 47.2], [1, "lynx", 6.1], [2, "hare", 70.25], [2, "lynx", 9.8]]
+EXPECTED = [
+    [0, "hare", 1200.5],
+    [0, "lynx", -4],
+    [1, "hare", 47.2],
+    [1, "lynx", 6.1],
+    [2, "hare", 70.25],
+    [2, "lynx", 9.8],
+]
 FRAME = pd.read_csv(io.StringIO(CLEAN))
 LONG = FRAME.melt("time", var_name="species")
 
@@ -95,7 +102,9 @@ def test_a_doubt_is_an_error_that_names_what_settles_it(content, message, remedy
     assert len(read(content, **remedy).table) >= 2
 
 
-@pytest.mark.parametrize("content", ["", "time,y\n", "\0\1\2\xff".encode("latin1"), b"PK\x03\x04junk", "time,y,y\n0,1,2\n"])
+@pytest.mark.parametrize(
+    "content", ["", "time,y\n", "\0\1\2\xff".encode("latin1"), b"PK\x03\x04junk", "time,y,y\n0,1,2\n"]
+)
 def test_what_is_no_table_is_refused(content):
     with pytest.raises(of.DataError):
         read(content)

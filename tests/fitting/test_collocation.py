@@ -108,7 +108,7 @@ def test_the_structured_step_equals_the_dense_one(banded, width, count):
     dense = np.c_[np.zeros((2 * banded, banded)), rng.normal(size=(2 * banded, count))]
     dense[:, banded:] *= rng.random((2 * banded, count)) < 0.3
     np.put_along_axis(dense, first[:, None] + np.arange(width), rng.normal(size=(2 * banded, width)), axis=1)
-    bend, damping, gradient = rng.random(2 * banded), np.full(banded + count, 0.1), rng.normal(size=banded + count)
+    bend, damping, gradient = (rng.random(2 * banded), np.full(banded + count, 0.1), rng.normal(size=banded + count))
     factors = NormalEquations(sparse.csr_array(dense), bend, banded, np.arange(0, banded, 5)).factorise(damping)
     step = factors.step(gradient, np.full(count, -np.inf), np.full(count, np.inf))
     np.testing.assert_allclose((dense.T * bend @ dense + np.diag(damping)) @ step, -gradient, atol=1e-8)

@@ -72,7 +72,10 @@ def test_read_counts_become_abundances():
     counts = pd.DataFrame({"day": [0, 1], "m1": [90, 10], "m2": [110, 30], "p": [30, 0], "q": [60, 39], "r": [10, 1]})
     table = models.abundances(counts, biomass=["m1", "m2"], top=2).table
     assert table[["observable", "value", "censored"]].values.tolist() == [
-        ["p", 30, False], ["q", 60, False], ["p", 0.5, True], ["q", 19.5, False],
+        ["p", 30, False],
+        ["q", 60, False],
+        ["p", 0.5, True],
+        ["q", 19.5, False],
     ]
 
 

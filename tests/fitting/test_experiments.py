@@ -21,8 +21,12 @@ def test_experiments_differ_in_times_lengths_and_columns(solver):
 def test_per_experiment_parameters_with_constraints_and_priors(solver):
     own = of.Parameter(per_experiment=True)
     model = of.Model(
-        {y: a}, initial={y: 0}, parameters={a: own}, noise=of.noise.Normal(1),
-        constraints=[a <= 2.5], priors=[of.priors.Normal(a, 0, 0.2)],
+        {y: a},
+        initial={y: 0},
+        parameters={a: own},
+        noise=of.noise.Normal(1),
+        constraints=[a <= 2.5],
+        priors=[of.priors.Normal(a, 0, 0.2)],
     )
     fit = fitted(model, pd.concat([table(y=s * TIMES, mouse=s) for s in (1, 4)]), solver=solver)
     assert fit.parameters.to_dict() == pytest.approx({"a[1]": TIMES @ TIMES / (TIMES @ TIMES + 25), "a[4]": 2.5})
@@ -38,7 +42,9 @@ def test_cells_may_name_parameters(solver):
 def test_a_row_may_override_a_symbol(solver):
     model = of.Model({y: -k * y}, initial={y: 1}, observables={"signal": c * y})
     data = table(signal=np.tile([2, 7], 8) * np.exp(-TIMES), c=["gel1", "gel2"] * 8)
-    assert fitted(model, data, solver=solver).parameters.to_dict() == pytest.approx({"k": 1, "gel1": 2, "gel2": 7}, 1e-5)
+    assert fitted(model, data, solver=solver).parameters.to_dict() == pytest.approx(
+        {"k": 1, "gel1": 2, "gel2": 7}, 1e-5
+    )
 
 
 @pytest.mark.parametrize("kind", ["constant", "linear"])

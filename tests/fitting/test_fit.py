@@ -37,9 +37,14 @@ def test_the_noise_free_study_is_recovered(solver):
 @pytest.mark.parametrize("noise_model", [None, of.noise.LogNormal()], ids=["normal", "log-normal"])
 def test_units_do_not_matter(time, hares, noise_model, solver):
     model, data = of.models.hare_lynx()
-    model, wide = model.replace(noise=noise_model), data.table.pivot(index="time", columns="observable", values="value")
+    model, wide = (
+        model.replace(noise=noise_model),
+        data.table.pivot(index="time", columns="observable", values="value"),
+    )
     expected = fitted(model, data, solver=solver, starts=1)
-    fit = fitted(model, table(wide.index * time, hare=wide.hare.values * hares, lynx=wide.lynx.values), solver=solver, starts=1)
+    fit = fitted(
+        model, table(wide.index * time, hare=wide.hare.values * hares, lynx=wide.lynx.values), solver=solver, starts=1
+    )
     np.testing.assert_allclose(fit.parameters * time * [1, 1, 1, hares], expected.parameters, rtol=1e-5)
 
 

@@ -61,7 +61,10 @@ class Logistic(of.noise.Noise):
 KINDS = {
     "normal": (of.noise.Normal, lambda m, s: stats.norm(m, s)),
     "log-normal": (of.noise.LogNormal, lambda m, s: stats.lognorm(s, scale=m)),
-    "log10": (lambda *v, **o: of.noise.LogNormal(*v, base=10, **o), lambda m, s: stats.lognorm(s * np.log(10), scale=m)),
+    "log10": (
+        lambda *v, **o: of.noise.LogNormal(*v, base=10, **o),
+        lambda m, s: stats.lognorm(s * np.log(10), scale=m),
+    ),
     "laplace": (of.noise.Laplace, lambda m, s: stats.laplace(m, s)),
     "student": (lambda *v, **o: of.noise.StudentT(4, *v, **o), lambda m, s: stats.t(4, m, s)),
 }
@@ -108,7 +111,9 @@ def test_a_column_of_standard_deviations_takes_precedence(solver):
 
 def test_each_observable_may_have_its_own_scale(solver):
     other = 3 * np.exp(-0.7 * LONG) + noise(0.02, 40, seed=3)
-    model = of.Model({z: -k * z}, observables={"p": z, "q": z}, noise={"p": of.noise.LogNormal(), "q": of.noise.Normal()})
+    model = of.Model(
+        {z: -k * z}, observables={"p": z, "q": z}, noise={"p": of.noise.LogNormal(), "q": of.noise.Normal()}
+    )
     fit = fitted(model, table(LONG, p=NOISY, q=other), solver=solver)
 
     def likelihood(m, p, q):

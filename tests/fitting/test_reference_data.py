@@ -9,7 +9,10 @@ import odefit as of
 
 pytestmark = pytest.mark.usefixtures("shared")
 CASES = "abc early_epidemic fitzhugh_nagumo flu focus_d gas_oil hare_lynx hepatitis_b hes1 hill_switch lorenz"
-UNDETERMINED = {"early_epidemic": "Only beta - gamma is determined", "monod_runaway": "grow without limit; only their ratio"}
+UNDETERMINED = {
+    "early_epidemic": "Only beta - gamma is determined",
+    "monod_runaway": "grow without limit; only their ratio",
+}
 DETERMINED = "abc replicates flu focus_d hare_lynx gas_oil pinene fitzhugh_nagumo".split()
 
 

@@ -10,7 +10,8 @@ from support import fitted
 import odefit as of
 
 TABLES = {
-    "parameters": """parameterId parameterScale lowerBound upperBound nominalValue estimate objectivePriorType objectivePriorParameters
+    "parameters": """parameterId parameterScale lowerBound upperBound nominalValue estimate \
+        objectivePriorType objectivePriorParameters
         fast log10 0.01 100 0.8 1 parameterScaleNormal 0;2
         gain lin 0 10 2 1 - -
         sigma log 0.01 10 0.3 0 - -""",
@@ -18,7 +19,8 @@ TABLES = {
     "observables": """observableId observableFormula noiseFormula observableTransformation noiseDistribution
         plain observableParameter1_plain*A+observableParameter2_plain noiseParameter1_plain lin normal
         logged A**2 0.2 log10 laplace""",
-    "measurements": """observableId preequilibrationConditionId simulationConditionId time measurement observableParameters noiseParameters
+    "measurements": """observableId preequilibrationConditionId simulationConditionId time measurement \
+        observableParameters noiseParameters
         plain rest on 0 8.1 gain;0 sigma
         plain rest on 1 3.9 gain;0.5 0.4
         plain rest on 1 4.2 gain;0.5 0.4
@@ -69,7 +71,7 @@ def test_mistakes_are_named(table, old, new, message, tmp_path):
 
 
 def test_format_2_is_refused(tmp_path):
-    with pytest.raises(of.DataError, match="format 2.0.0"):
+    with pytest.raises(of.DataError, match="format 2"):
         of.read_petab(write_petab(tmp_path, version="2.0.0"))
 
 

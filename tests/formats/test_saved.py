@@ -54,7 +54,10 @@ def test_a_version_1_file_stays_loadable():
 leaves = st.sampled_from([x, y, a, k, t, u, sp.pi, sp.Rational(2, 7)]) | st.floats(0.1, 9).map(sp.Float)
 joins = [
     *(sp.Add, sp.Mul, lambda p, q: p / (1 + q**2), lambda p, q: sp.sin(p) - q, lambda p, q: k**p * q),
-    *(lambda p, q: sp.Piecewise((p, (t > 1) & (x <= a)), (q, True)), lambda p, q: sp.Max(x, a) * p + sp.Heaviside(t) * q),
+    *(
+        lambda p, q: sp.Piecewise((p, (t > 1) & (x <= a)), (q, True)),
+        lambda p, q: sp.Max(x, a) * p + sp.Heaviside(t) * q,
+    ),
 ]
 exprs = st.recursive(leaves, lambda e: st.builds(lambda f, p, q: f(p, q), st.sampled_from(joins), e, e), max_leaves=6)
 
