@@ -13,6 +13,7 @@ import numpy as np
 
 import odefit as of
 from odefit.models import interactions, study
+from odefit.models.mice import NOISE
 
 SETTINGS = {0: (1.1416, 0.01261), 0.1: (5.5098, 0.04584), 0.25: (23.8228, 0.87599)}
 MICE, SEEDS = (2.6727, 5.7508e-6), range(20)
@@ -24,6 +25,7 @@ def published(model, data, sd_per_spread, penalty, alpha, matlab):
     spread, count = table.groupby("observable")["value"].std(), len(table) if matlab else 1
     model = model.replace(
         noise={name: of.noise.Normal(sd_per_spread * value) for name, value in spread.items()},
+        constraints=[],
         priors=[of.priors.Sparse(interactions(model), alpha * count * (1 + matlab))],
     )
     return model, data, {"solver": of.GaussNewton(penalty * count), "spline": of.CubicSpline(50, 100)}
@@ -63,8 +65,12 @@ def mice(workbook):
     print(f"mice, defaults: {fit.status}, e_r {fit.relative_error:.3g}", flush=True)
     for folds in (12, "experiments"):
         found = of.cross_validate(model, data, folds=folds, workers=2)
-        failed = found.table["failed"][0]
-        print(f"mice, folds={folds}: {found.error:.3g} against {found.baseline:.3g}; {failed} failed", flush=True)
+        error, baseline = NOISE * found.error, NOISE * found.baseline
+        print(
+            f"mice, folds={folds}: RMS log error {error:.3g}, constant {baseline:.3g};",
+            found.table["failed"][0],
+            "failed",
+        )
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from zipfile import BadZipFile
 
 import numpy as np
@@ -26,20 +27,22 @@ TAXA = {
     "Other": 1.6,
 }
 # Each growth rate, and each interaction times the acting taxon's typical abundance, is a rate per day.
-RIDGE = 100.0
+RIDGE = 25.0
+# So many unknowns can fit away much of the noise, so its level is assumed and not estimated.
+NOISE = 0.5
 # Our own fit to the workbook, from which the stand-in data are simulated: b, A by rows, each mouse's start.
 _FITTED = """
-    0.14929   -0.013643   -0.034603    0.066994   -0.013758    0.033483     0.02147
-    0.46512    0.020682    -0.40448   -0.012867    -0.12859     -3.3162     0.03907
-     1.0638    0.014333     -2.3813     0.01966    0.081763      -1.652    0.012275
-     5.2165    0.061164     -2.6709   -0.054828    -0.62591      46.492  -0.0051351
-    0.99448   -0.015425     -2.6451    0.041025   -0.088952     -2.2641     0.05255
-     3.5065   -0.064133    0.086025  -0.0099864    0.047882      8.3391   -0.013689
-     3.3569  -0.0012692     -8.8253    0.079272  -0.0083443      15.395   -0.014751
-     2.1972   -0.016404     -1.3353   0.0033206   -0.036325      4.0153   0.0093139
-  0.0082091      1.5699   0.0083387       1.987     0.65762   0.0077479       1.204
-  0.0082119      2.4659     0.01197      2.5003     0.53156    0.010117      1.6958
-  0.0090486      2.9926    0.010769      2.5335      0.9174   0.0069071      2.1135
+    0.14191   -0.012047   -0.037196    0.067313   -0.016023    0.032119    0.018724
+    0.49617    0.020051    -0.35572   -0.012554     -0.1211     -3.3071    0.039184
+     1.0418    0.014063     -2.3937    0.019808     0.07859     -1.4899    0.012988
+     5.1098    0.057435     -2.6732   -0.051614     -0.6032      45.446  -0.0045738
+    0.95221    -0.01491     -2.5994    0.040729   -0.087034     -2.2813    0.051409
+     3.4945   -0.063588     0.14942  -0.0097442     0.04758      8.2835   -0.015598
+     3.2252  -0.0004563     -8.8179    0.079419   -0.008383      15.204   -0.011271
+     2.1516   -0.015787     -1.3001   0.0038606   -0.033388      3.8682   0.0086653
+  0.0082351      1.5628   0.0083087      1.9893     0.66283   0.0077832       1.203
+  0.0082699      2.4551    0.012047      2.5181     0.53114    0.010095      1.7046
+  0.0090429      3.0081    0.010719       2.529     0.91914   0.0068642      2.1087
 """
 _FITTED_NOISE = 0.24
 
@@ -58,13 +61,17 @@ def three_mice(workbook: str | os.PathLike[str] | None = None, stacked: bool = F
     Returns
     -------
     model : Model
-        One Lotka-Volterra model for all mice, with log-normal noise and a ridge on its rates: 105 values
-        cannot determine 77 unknowns without one.
+        One Lotka-Volterra model for all mice, with log-normal noise of sd 0.5 and a ridge on its rates: 105 values
+        cannot determine 77 unknowns without one. A soft ceiling holds each taxon under 60 times its typical abundance.
     data : Data
     """
     model = lotka_volterra(TAXA)
     scaled = interactions(model) * sp.diag(*TAXA.values())
-    model = model.replace(noise=of.noise.LogNormal(), priors=[of.priors.Ridge([growth_rates(model), scaled], RIDGE)])
+    model = model.replace(
+        noise=of.noise.LogNormal(NOISE), priors=[of.priors.Ridge([growth_rates(model), scaled], RIDGE)]
+    )
+    # Where nothing is measured, nothing else would keep a taxon from exploding.
+    model = model.replace(constraints=_ceilings(model.states))
     table = _simulated(model) if workbook is None else _read(workbook)
     if not stacked:
         return model, of.read_data(table)
@@ -73,7 +80,12 @@ def three_mice(workbook: str | os.PathLike[str] | None = None, stacked: bool = F
     columns = {
         f"{taxon}[{mouse}]": table.loc[table["mouse"] == mouse, taxon].to_numpy() for mouse in MICE for taxon in TAXA
     }
-    return model.replace(odes=odes), of.read_data(pd.DataFrame({"day": DAYS, **columns}))
+    stack = model.replace(odes=odes, constraints=[each for own in copies for each in _ceilings(own.values())])
+    return stack, of.read_data(pd.DataFrame({"day": DAYS, **columns}))
+
+
+def _ceilings(states: Iterable[sp.Symbol]) -> list[of.Soft]:
+    return [of.Soft(y / (60 * typical) <= 1, 100) for y, typical in zip(states, TAXA.values(), strict=True)]
 
 
 def _simulated(model: of.Model) -> pd.DataFrame:

@@ -33,7 +33,7 @@ assert 7 < gaps[-3] / gaps[-2] < 13
 
 # %%
 fits[0].plot(band=False)
-print(fits[0].notes[-1])
+print(*fits[0].notes, sep="\n")
 
 # %% [markdown]
 # ## Which spline?

@@ -42,7 +42,7 @@ assert tied.violation < 1e-6 and error(tied) < 2 / 3 * error(free)
 
 # %%
 shrunk = model.replace(noise=of.noise.LogNormal(0.055), priors=[of.priors.Sparse(A, 1.0)])
-chosen = of.cross_validate(shrunk, data, alphas=[1, 10, 100, 1000, 3000], folds=4)
+chosen = of.cross_validate(shrunk, data, alphas=[1, 10, 100, 1000, 3000], folds=4, starts=1)
 print(chosen)
 chosen.plot()
 assert chosen.alpha < 3000 and chosen.error < chosen.baseline / 5

@@ -20,16 +20,15 @@ WORKBOOK = None
 with warnings.catch_warnings(action="ignore"):
     model, data = of.models.three_mice(WORKBOOK)
     stacked, wide = of.models.three_mice(WORKBOOK, stacked=True)
-fit = of.fit(model, data, solver=of.Shooting(), starts=1)
+fit = of.fit(model, data)
 fit.plot()
 print(f"mean relative error {fit.relative_error:.2f}")
 assert fit.success and fit.relative_error < 0.25
 
 # %% [markdown]
-# The curves pass within 25% of the data, on average. The model holds a ridge, $100\sum x^2$ over the growth
-# rates and the interactions times typical abundances. Without one, the best fits are so unstable that they
-# cannot be integrated. We shoot for the same reason: a spline can follow an unstable solution, and shooting
-# cannot.
+# The curves pass within 25% of the data, on average. The model assumes a log-normal noise of sd 0.5, and holds a
+# ridge, $25\sum x^2$ over the growth rates and the interactions times typical abundances. Without one, the best
+# fits are so unstable that they cannot be integrated.
 #
 # Chung, Krueger and Pop write the three mice as one system of 21 states, with $\text{diag}(A, A, A)$ as its
 # matrix. That is the same problem, and has the same objective.
@@ -47,29 +46,30 @@ assert len(stacked.states) == 21 and np.isclose(same.objective, fit.objective)
 
 # %%
 of.plots.interactions(fit)
-of.plots.network(fit, threshold=0.3)
+of.plots.network(fit)
 of.sensitivities(fit).plot()
 
 # %% [markdown]
 # ## What 15 samples can show
 #
 # The network looks like a finding. But most of its arrows could point the other way: the 95% intervals of
-# more than 40 of the 49 interactions hold zero, even with the ridge's help.
+# more than half of the 49 interactions hold zero, even with the ridge's help.
 
 # %%
 ends = of.intervals(fit, of.models.interactions(model))
 unsure = int(((ends["lower"] < 0) & (ends["upper"] > 0)).sum())
 print(f"{unsure} of 49 intervals hold zero")
-assert unsure > 40
+assert unsure > 49 / 2
 
 # %% [markdown]
-# The sharper test is a mouse that the fit has not seen, predicted from its first sample. The error is more
+# The sharper test is to hold out a quarter of the values at a time, and predict them. The error is more
 # than twice that of the fit itself.
 
 # %%
-found = of.cross_validate(model, data, folds="experiments", solver=of.Shooting(), starts=1)
-print(found, f"The fit's own RMS log error is {fit.noise.iloc[0]:.2f}", sep="\n")
-assert found.error > 2 * fit.noise.iloc[0]
+found = of.cross_validate(model, data, folds=4, starts=1)
+own = np.sqrt(np.mean(fit.residuals["weighted"] ** 2))
+print(found, f"The fit's own error is {own:.2f}", sep="\n")
+assert found.error > 2 * own
 plt.show()
 
 # %% [markdown]
@@ -78,6 +78,6 @@ plt.show()
 #
 # ## Exercises
 #
-# 1. Fit with a ridge of 300. Which arrows of the network stay?
+# 1. Fit with a ridge of 100. Which arrows of the network stay?
 # 2. Merge the two Lachnospiraceae with `of.models.grouped`. Does the held-out error fall?
 # 3. Simulate 30 mice from the fit, with scattered initial values. How many intervals hold zero then?

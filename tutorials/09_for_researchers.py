@@ -82,7 +82,8 @@ assert ours.success and np.allclose(ours.parameters, default.parameters, rtol=1e
 from distributed import Client  # noqa: E402
 
 model, data = of.models.fitzhugh_nagumo()
-with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as client:
+local = {"processes": False, "threads_per_worker": 1, "protocol": "tcp://", "host": "127.0.0.1"}
+with Client(**local, dashboard_address=None) as client:
     many = of.fit(model, data, starts=24, executor=client.get_executor())
 print(many.starts.groupby("kind")["agrees"].agg(["size", "sum"]))
 of.plots.waterfall(many)

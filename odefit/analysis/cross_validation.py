@@ -100,7 +100,7 @@ def cross_validate(
         In place of the grid, try this many pairs, spread over the ranges of `penalties` and `alphas` by a
         Latin hypercube on the log scale.
     solver, spline, starts, seed, workers, executor, progress
-        As for `fit`. On each fold, only the first candidate is searched for; the others begin from the last.
+        As for `fit`. On each fold, a candidate's first start is the fit of the one before.
 
     Returns
     -------
@@ -150,14 +150,14 @@ def held_out(
 
 
 def _pairs(penalties: Any, alphas: Any, samples: int | None, seed: int) -> list[tuple[Any, Any]]:
-    """The candidates, in an order in which each is a good start for the next: strong priors first."""
+    """The candidates, each a good start for the next. Strong priors come late, for they can lead astray."""
     axes: list[list[Any]] = [[None] if values is None else np.ravel(values).tolist() for values in (penalties, alphas)]
     if not all(axes):
         raise ValueError("penalties and alphas must each hold at least one value, or be left out.")
     if samples is None:
         rising = sorted(axes[0], key=lambda penalty: penalty or np.inf)
-        falling = sorted(axes[1], key=lambda alpha: -(alpha or 0))
-        return [(p, a) for k, p in enumerate(rising) for a in (falling[::-1] if k % 2 else falling)]
+        weights = sorted(axes[1], key=lambda alpha: alpha or 0)
+        return [(p, a) for k, p in enumerate(rising) for a in (weights[::-1] if k % 2 else weights)]
     require_count("samples", samples)
     if any(axis != [None] and not all(value and value > 0 for value in axis) for axis in axes):
         raise ValueError("With samples=, penalties and alphas give ranges, and must be above zero.")
@@ -165,7 +165,7 @@ def _pairs(penalties: Any, alphas: Any, samples: int | None, seed: int) -> list[
         tuple(axis[0] and min(axis) * (max(axis) / min(axis)) ** u for axis, u in zip(axes, point, strict=True))
         for point in qmc.LatinHypercube(2, rng=seed).random(samples).tolist()
     ]
-    return sorted(((p, a) for p, a in drawn), key=lambda pair: (-(pair[1] or 0), pair[0] or 0))
+    return sorted(((p, a) for p, a in drawn), key=lambda pair: (pair[1] or 0, pair[0] or 0))
 
 
 def _weighted(model: Model, prior: Any, alpha: float) -> Model:

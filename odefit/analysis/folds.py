@@ -107,9 +107,7 @@ def along_path(shared: tuple[Problem, list[tuple[Model, Settings]], int | None, 
     errors, earlier = [], None
     for model, settings in candidates:
         own = training(problem, model, fold)
-        trained = solve(own, settings, guessed(own, earlier), starts if earlier is None else 1, seed)
-        if not trained.success and earlier is not None:
-            trained = solve(own, settings, guessed(own, None), 3, seed)
+        trained = solve(own, settings, guessed(own, earlier), starts, seed)
         errors.append(held_out_errors(Problem(model, problem.data), fold, trained))
         if trained.success:
             earlier = trained

@@ -1,6 +1,5 @@
 """A fit by shooting in which one quantity is held at a chosen value."""
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,24 +88,29 @@ class Pinned:
         return float(program.terms(r)[0][~program.hard].sum() + spread)
 
     def solve(self, position: float, near: Point, other: Point) -> Point | None:
-        """The best fit at a position, begun on the line through two points; None if it fails."""
-        share = (position - near.position) / ((other.position - near.position) or np.inf)
-        for x in (near.x + share * (other.x - near.x), near.x.copy())[not share :]:
-            try:
-                if (point := self._from(x, dataclasses.replace(near, position=position))) is not None:
-                    return point
-            except (FloatingPointError, np.linalg.LinAlgError):
-                continue
-        return None
-
-    def _from(self, x: Array, near: Point) -> Point | None:
-        program, value = self.program, self.value(near.position)
-        x[program.banded :] = np.clip(x[program.banded :], program.lower, program.upper)
-        if self.column is None:
-            program.target = value
-        else:
-            x[self.column] = program.coordinates.inward(np.full(len(x), value))[self.column]
+        """The best fit at a position, begun on a line through two points; None if it fails."""
+        program, value = self.program, self.value(position)
+        coordinates, share = (
+            program.coordinates,
+            (position - near.position) / ((other.position - near.position) or np.inf),
+        )
+        # A valley that keeps a product is straight in the logarithms, and one that keeps a sum in the values.
+        here, there = coordinates.outward(near.x), coordinates.outward(other.x)
+        straight = here + (value - near.value) / ((other.value - near.value) or np.inf) * (there - here)
+        starts = [near.x + share * (other.x - near.x), coordinates.inward(straight)][: 2 if share else 1]
+        for x in starts:
+            x[program.banded :] = np.clip(x[program.banded :], program.lower, program.upper)
+            if self.column is not None:
+                x[self.column] = coordinates.inward(np.full(len(x), value))[self.column]
+        program.target = value
         program.set_factors(near.factors)
+        try:
+            return self._from(min(starts, key=lambda x: program.cost(program.values(x))), position)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
+
+    def _from(self, x: Array, position: float) -> Point | None:
+        program = self.program
         program.shift[:] = 0.0
         program.weigh(x, WORKING_LEVEL)
         found, broken = Descent(np.inf, 1e-5).tighten(program, x, 1e-6, program.weigh, True)
@@ -116,4 +120,4 @@ class Pinned:
         # A value that the constraints rule out lies beyond the interval.
         delta = 1e6 if len(broken) else delta
         unknowns = program.coordinates.outward(found.x)[self.information.columns]
-        return Point(near.position, value, delta, found.x, program.factors, unknowns)
+        return Point(position, self.value(position), delta, found.x, program.factors, unknowns)

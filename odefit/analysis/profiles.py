@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A walk that has gone this many times a quantity's size, or as far toward zero, has found an open end.
-FARTHEST, MOST_STEPS = 1e6, 60
+FARTHEST, MOST_STEPS = 1e6, 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,7 +132,7 @@ def _walk(shared: tuple[Fit, Any, float, dict[str, Any]], task: tuple[int, int])
         inside, outside = [pinned.first], list[Point]()
         far = pinned.position(limit)
         far = side * min(side * far, side * pinned.first.position + (np.log(FARTHEST) if pinned.log else FARTHEST))
-        step = min(0.45 * goal * pinned.spread, 0.5)
+        step = min(0.35 * goal * pinned.spread, 0.5)
         for _ in range(MOST_STEPS):
             last = inside[-1]
             if outside:
@@ -148,13 +148,17 @@ def _walk(shared: tuple[Fit, Any, float, dict[str, Any]], task: tuple[int, int])
                 return inside, limit, True
             else:
                 target = side * min(side * last.position + step, side * far)
-            if (point := pinned.solve(target, last, outside[-1] if outside else inside[-2:][0])) is None:
-                if outside or (step := step / 4) < 1e-6 * min(pinned.spread, 1):
+            point = pinned.solve(target, last, outside[-1] if outside else inside[-2:][0])
+            # A sudden leap is more often a refit that went astray than a wall, until the step is tiny.
+            tiny = step < 1e-4 * min(pinned.spread, 1)
+            if point is None or (point.root > 1.5 * goal and not outside and not tiny):
+                if outside or tiny:
                     break
+                step /= 4
                 continue
             (outside if point.root > goal else inside).append(point)
             rise = max(point.root - last.root, 1e-9)
-            step *= np.clip(min(0.45 * goal, 1.005 * goal - point.root) / rise, 0.1, 3.0)
+            step *= np.clip(min(0.35 * goal, 1.005 * goal - point.root) / rise, 0.1, 3.0)
     # Where the model stops being integrable after a long, flat walk, the end is as good as open.
     flat = not outside and abs(inside[-1].position - inside[0].position) > (np.log(100) if pinned.log else 100)
     return inside + outside, limit if flat else np.nan, flat

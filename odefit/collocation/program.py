@@ -71,7 +71,7 @@ class Collocation(Program):
         self._by_x = self.linear_map.copy()
         self._entry_rows = np.repeat(np.arange(layout.size), np.diff(self.linear_map.indptr))
         self._filter: sparse.csr_array | None = None
-        self._cost_of_values = 5e-5 + 3e-9 * self._defect_arguments.size + 2e-8 * len(self.rows)
+        self._cost_of_values = 2e-4 + 1e-8 * self._defect_arguments.size + 1.5e-7 * len(self.rows)
 
     def _known_values(self, problem: Problem) -> Array:
         """By node and state: initial values that are numbers, and states that stay zero; else NaN."""

@@ -104,7 +104,14 @@ def profiles(result: Profiles) -> Figure:
     figure, every = panels(titles, y="rise in objective")
     for axes, (name, row) in zip(every, ends.iterrows(), strict=False):
         own = result.curves[result.curves["name"] == name]
-        axes.plot(own["value"], own["delta"], color=BLUE, marker=".")
+        if len(own):
+            # The square root of the rise is nearly straight between the points.
+            steps, root = (
+                np.linspace(0, len(own) - 1, 8 * len(own) - 7),
+                np.sign(own["delta"]) * own["delta"].abs() ** 0.5,
+            )
+            value, root = (np.interp(steps, np.arange(len(own)), column) for column in (own["value"], root))
+            axes.plot(value, root * np.abs(root), color=BLUE, marker=".", markevery=8)
         axes.plot(row.estimate, 0, color=RED, marker="o")
         axes.xaxis.set_major_locator(MaxNLocator(4))
         if len(own) and own["value"].max() > 100 * own["value"].min() > 0:
@@ -156,7 +163,6 @@ def cross_validation(result: CrossValidation) -> Figure:
     if y == "alpha":
         dots = axes.scatter(table[x], table[y], c=table["error"], s=220, marker="s", cmap="cividis")
         figure.colorbar(dots, label=f"held-out error (a constant has {result.baseline:.3g})")
-        axes.margins(0.1)
     else:
         table = table.sort_values(x)
         axes.errorbar(table[x], table[y], table["standard_error"], color=BLUE, marker="o", label="model")
@@ -167,6 +173,8 @@ def cross_validation(result: CrossValidation) -> Figure:
     for name, scale in zip(varying, (axes.set_xscale, axes.set_yscale), strict=False):
         if (above := table[name][table[name] > 0]).size:
             scale("log") if above.size == len(table) else scale("symlog", linthresh=above.min())
+            low = above.min() / 2 if above.size == len(table) else -above.min() / 3
+            (axes.set_xlim if name == x else axes.set_ylim)(low, 2 * above.max())
     axes.set(xlabel=x, ylabel="held-out error" if y == "error" else y)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -74,15 +74,15 @@ def interactions(source: Fit | pd.DataFrame) -> Figure:
     return figure
 
 
-def network(source: Fit | pd.DataFrame, *, threshold: float = 0.1) -> Figure:
+def network(source: Fit | pd.DataFrame, *, most: int | None = None) -> Figure:
     """Draw the interactions between species as arrows, from the one that acts to the one affected.
 
     Parameters
     ----------
     source : Fit or pandas.DataFrame
         As for `interactions`. In a fit, each effect is weighted by the mean abundance of the one that acts.
-    threshold : float
-        Leave out effects below this share of the largest.
+    most : int, optional
+        Draw only this many, the strongest. Default: three for each species.
 
     Returns
     -------
@@ -96,7 +96,9 @@ def network(source: Fit | pd.DataFrame, *, threshold: float = 0.1) -> Figure:
     angles = np.pi / 2 - 2 * np.pi * (np.arange(n) + 0.5) / n
     spots = np.column_stack([np.cos(angles), np.sin(angles)])
     figure, axes = panel(8.6, 5.6)
-    for i, j in zip(*np.nonzero((np.abs(effects) >= threshold) & (effects != 0)), strict=True):
+    strongest = np.argsort(-np.abs(effects), axis=None)[: min(most or 3 * n, np.count_nonzero(effects))]
+    axes.set_title(f"The strongest {len(strongest)} of {np.count_nonzero(effects)} interactions", fontsize=10)
+    for i, j in zip(*np.divmod(strongest, n), strict=True):
         style, ink = ("-|>", BLUE) if effects[i, j] > 0 else ("-[,widthB=0.35,lengthB=0", RED)
         bow: dict[str, Any] = {"connectionstyle": "arc3,rad=0.15", "shrinkA": 11, "shrinkB": 15, "mutation_scale": 14}
         width = 0.5 + 3 * abs(effects[i, j])

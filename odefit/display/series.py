@@ -52,6 +52,8 @@ def _names(fit: Fit, chosen: Any, default: list[str]) -> list[str]:
 
 def _over_time(fit: Fit, names: list[str], y: str = "") -> tuple[Figure, dict[str, Axes]]:
     figure, every = panels(names, fit.data._records.time_name, y)
+    for axes in every:
+        axes.locator_params("x", nbins=5)
     return flagged(figure, fit), dict(zip(names, every, strict=False))
 
 
@@ -76,7 +78,8 @@ def _frame(fit: Fit, axes: Axes, name: str, log: bool | None) -> None:
     measured = fit._problem.measurements
     series = next((each for each in measured.series if each.name == name), None)
     values = measured.value[series.members] if series else np.empty(0)
-    if log or (log is None and series and series.noise.positive and values.max() > 30 * values.min()):
+    wide = any(s.noise.positive and np.ptp(np.log10(measured.value[s.members])) > 1.5 for s in measured.series)
+    if log or (log is None and wide and series and series.noise.positive):
         axes.set_yscale("log")
     if len(values) and np.ptp(values):
         low, high = axes.get_ylim()
@@ -184,6 +187,8 @@ def spline_error(fit: Fit) -> Figure:
     for e, axes in enumerate(every):
         if len(path := _path(fit, e).iloc[:, :n]):
             gap = (fit.spline(path.index, labels[e]).iloc[:, :n] - path).abs() / path.abs().max().clip(1e-300)
+            # The gap crosses zero in every interval; its envelope is what matters.
+            gap = gap.rolling(max(len(gap) // 40, 1), center=True, min_periods=1).max()
             for k, name in enumerate(path):
                 style = {"color": colour(k), "linestyle": DASHES[k // 7 % 4], "linewidth": 1}
                 (handles[name],) = axes.semilogy(path.index, gap[name].clip(lower=1e-12), **style)

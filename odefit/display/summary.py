@@ -58,7 +58,7 @@ def facts(fit: Fit) -> dict[str, str]:
         + (f"{scales.iloc[0]:.3g}" if shared else listed((f"{k} {v:.3g}" for k, v in scales.items()), 14)),
         "fixed": listed((f"{symbol} = {value:g}" for symbol, value in fit.model.fixed.items()), 10),
         "quality": f"objective {fit.objective:.6g}, chi2 {fit.chi2:.6g}, log-likelihood {fit.log_likelihood:.6g}, "
-        "AIC {fit.aic:.6g}, mean relative error {fit.relative_error:.3g}",
+        f"AIC {fit.aic:.6g}, mean relative error {fit.relative_error:.3g}",
     }
     if any(constraint.weight is None for constraint in fit.model._constraints) or fit._check.active.any():
         active = [str(c) for c, binding in zip(constraints_of(problem), fit._check.active, strict=True) if binding]

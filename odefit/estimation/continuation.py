@@ -14,8 +14,8 @@ from odefit.solvers.least_squares import Kept, Minimum, minimise
 WORKING_LEVEL, HIGHEST_LEVEL, STRIDE = 100.0, 1e7, 30.0
 # By how much of itself the cost may still fall at the end of a stage, and at the end of all.
 LOOSE, TIGHT = 1e-3, 1e-9
-# However large a problem is, a start may take this many iterations.
-LEAST_ITERATIONS = 400
+# However large its problem, a start may cost this many times its first iteration, and more for each unknown.
+LEAST_ITERATIONS, PER_UNKNOWN = 100, 10
 
 
 class Exhausted(Exception):
@@ -65,7 +65,11 @@ class Descent:
 
     def _record(self, program: Program, x: Array, r: Array) -> None:
         self.note(program, x, r, program.level)
-        if self.effort > self.allowance and len(self.history) > LEAST_ITERATIONS:
+        if len(self.history) == 1:
+            self.allowance = max(
+                self.allowance, program.effort * (LEAST_ITERATIONS + PER_UNKNOWN * program.problem.count)
+            )
+        if self.effort > self.allowance:
             raise Exhausted
 
     def minimise(

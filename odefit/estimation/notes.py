@@ -44,7 +44,8 @@ def notes(fit: Fit) -> Iterator[str]:
                 yield f"At this penalty the constraint {constraint} is broken by {size:.2g}."
     if len(check.nodes.places) > len(problem.design.labels):
         yield (
-            "The solution is chaotic, so no single integration follows it. The check, the predictions and chi2 "
+            "The solution is chaotic or unstable, so no single integration follows it. The check, the predictions "
+            "and chi2 "
             f"use an integration restarted from the spline in {len(check.nodes.places)} segments."
         )
     if problem.design.rough and fit._method:

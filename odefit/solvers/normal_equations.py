@@ -60,7 +60,7 @@ class NormalEquations:
         self.corner = _gram(rows, columns, entries, count) + (0 if extra is None else extra)
         self._chunks = self._chunked(low[inner], high[inner], rows, columns, entries) if count else []
         wide = max((len(chunk.parameters) for chunk in self._chunks), default=0)
-        self.effort = 4e-4 + 2e-8 * jacobian.nnz + 3e-11 * (banded * (width + wide) * (5 * width + wide) + count**3)
+        self.effort = 1.2e-3 + 8e-8 * jacobian.nnz + 3e-11 * (banded * (width + wide) * (5 * width + wide) + count**3)
 
     def _band(self, diagonals: int) -> Array:
         """B, as LAPACK stores its lower band."""

@@ -18,6 +18,7 @@ def texts(figure):
 def test_the_summary_has_the_verdict_first_and_standard_errors(pelts):
     lines = str(pelts).splitlines()
     assert lines[0].startswith("SUCCESS")
+    assert f"AIC {pelts.aic:.6g}" in str(pelts)
     row = next(line.split() for line in lines if line.startswith("a "))
     assert list(map(float, row[1:])) == pytest.approx(of.intervals(pelts).loc["a", ["estimate", "sd"]].tolist(), 1e-2)
 
@@ -38,7 +39,7 @@ def test_each_plot_of_a_fit_draws_its_curves(name, pelts):
 def test_the_plots_of_a_community():
     fit = fitted(*of.models.simulation_study())
     np.testing.assert_array_equal(plots.interactions(fit).axes[0].images[0].get_array(), of.models.interactions(fit))
-    assert len(plots.network(fit, threshold=0).axes[0].patches) == 12
+    assert len(plots.network(fit).axes[0].patches) == 12
     assert "a_4_4" in texts(of.sensitivities(fit).plot())
     assert "y3" in texts(plots.phase(fit, ["y1", "y2", "y3"]))
     assert plots.parameter_errors(fit, {"b_1": 2}).axes[0].patches[0].get_height() == abs(fit["b_1"] - 2)

@@ -61,6 +61,12 @@ def test_a_profile_of_a_nonlinear_model_ends_where_scipy_says():
     np.testing.assert_allclose(found, [ends, np.log(2) / np.array(ends[::-1])], rtol=1e-3)
 
 
+def test_a_profile_follows_a_valley_away_from_a_parameter_that_has_sunk_to_zero():
+    model = of.Model({y: (c - k) * y - 1e-6 * c * y**2}, noise=of.noise.LogNormal())
+    fit = fitted(model, table(y=np.exp(0.4 * TIMES + 0.01 * TIMES**2 + noise(0.1))))
+    assert (of.profile(fit, [c, k]).intervals["upper"] > 100).all()
+
+
 def test_a_profile_reports_a_better_optimum():
     model, data = decay()
     with pytest.warns(of.FitWarning, match="lower"):

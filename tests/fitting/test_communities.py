@@ -82,7 +82,7 @@ def test_read_counts_become_abundances():
 def test_the_stand_in_mice_say_that_they_are_simulated_and_stack():
     with pytest.warns(UserWarning, match="simulated.*doi"):
         (model, data), (stacked, wide) = models.three_mice(), models.three_mice(stacked=True)
-    fit = fitted(model, data, starts=1, solver=of.Shooting())
+    fit = fitted(model, data, starts=1)
     assert fit.relative_error < 0.25
     assert len(stacked.states) == 21
     same = of.evaluate(stacked, wide, fit.parameters, fit.initial.to_numpy().ravel())
