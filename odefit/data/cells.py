@@ -34,6 +34,7 @@ MISSING = frozenset(
 )
 _TIDY = str.maketrans(
     {
+        **{chr(0xFEE0 + code): chr(code) for code in range(33, 127)},  # full-width forms
         "−": "-",
         "–": "-",
         "—": "-",
@@ -48,6 +49,7 @@ _TIDY = str.maketrans(
         "\ufeff": "",
     }
 )
+_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\0")
 _UNPLAIN = re.compile(r"[^0-9eE+\-.]")
 
 
@@ -70,7 +72,7 @@ def tidy(cell: Any) -> Any:
 def label(cell: Any) -> str:
     """A cell as a name."""
     if isinstance(cell, str):
-        return " ".join(cell.replace("\ufeff", "").replace("\u200b", "").split())
+        return " ".join(cell.translate(_INVISIBLE).split())
     cell = tidy(cell)
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 

@@ -124,6 +124,8 @@ def _header(top: list[list[Any]], time: str | None, transposed: bool | None) -> 
                 "The file holds no table: it needs a header, a column of times and a column of values. If it has "
                 "them, pass delimiter=."
             )
+        if not any(is_time(cell) for row in top for cell in row):
+            raise DataError("The table has a header but no numbers. Check that this is the right file and sheet.")
         wanted = (
             "No column has a usual name for time (time, t, day, year, date, ...)"
             if time is None
@@ -171,7 +173,7 @@ def sheet_of_grid(grid: Grid, time: str | None, header: int | None, transposed: 
         if grid.delimiter == " " and not headers[0]:
             headers, c = headers[1:], c - 1
     kept = [k for k in range(r + 1, len(rows)) if not _aside(rows[k], c, headers)]
-    while kept and len(rows[kept[-1]]) and _is_footer(rows[kept[-1]], c):
+    while kept and len(rows[kept[-1]]) and _is_footer(rows[kept[-1]], c, rows[kept[-2:][0]]):
         notes.append(
             f"{'Column' if across else 'Row'} {kept.pop() + first} is taken as a summary or a remark, and left out."
         )
@@ -218,9 +220,12 @@ def _aside(row: Any, c: int, headers: list[str]) -> bool:
     ) and not any(map(is_number, cells))
 
 
-def _is_footer(row: Any, c: int) -> bool:
+def _is_footer(row: Any, c: int, above: Any) -> bool:
     words = [label(cell) for cell in row if label(cell)]
     timeless = len(row) <= c or not is_time(tidy(row[c]))
+    # A spreadsheet's row of totals may sum the times too.
+    if words[0].rstrip(":").casefold() in ("total", "grand total", "sum") and label(above[0]) != words[0]:
+        return timeless or len(words) < sum(bool(label(cell)) for cell in above)
     return timeless and (
         bool(SUMMARY.fullmatch(simplified(words[0]).rstrip(":"))) or (len(words) == 1 and not is_number(words[0]))
     )

@@ -215,7 +215,7 @@ def _sd(roles: Roles, k: int | None, needed: Array) -> Array:
 
 
 def _long(roles: Roles, options: _Options, of_names: int, of_values: int) -> Cells:
-    found, (codes, names) = _checked(roles, of_values), roles.columns[of_names].labels()
+    found, (codes, names) = _checked(roles, of_values), roles.names(of_names)
     filled = ~np.isnan(found.value)
     if (nameless := filled & (codes < 0)).any():
         raise DataError(

@@ -1,6 +1,7 @@
 """Telling which column is what, and refusing to guess where there is a doubt."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from functools import cache
 
@@ -202,9 +203,22 @@ class Roles:
         self.notes.append(f"Experiments are told apart by {listed(repr(self.headers[k]) for k in chosen)}.")
         return np.asarray(codes), tuple(map(int, labels) if whole else labels)
 
+    def names(self, k: int) -> tuple[Array, list[str]]:
+        """A column's labels. A rare spelling that differs from a common one only in case or a full stop is a slip."""
+        codes, names = self.columns[k].labels()
+        counts, common = np.bincount(codes[codes >= 0], minlength=len(names)), dict[str, int]()
+        target = np.arange(len(names))
+        for j in np.argsort(-counts, kind="stable").tolist():
+            usual_one = common.setdefault(unicodedata.normalize("NFKC", names[j]).rstrip(".").casefold(), j)
+            if len(names[j]) > 1 and 4 * counts[j] <= counts[usual_one]:
+                target[j] = usual_one
+                self.notes.append(f"Under {self.headers[k]!r}, {names[j]!r} is read as {names[usual_one]!r}.")
+        renumbered, kept = pd.factorize(target)
+        return np.append(renumbered, -1)[codes], [names[j] for j in kept]
+
     def _filled_down(self, k: int) -> tuple[Array, list[str]]:
         """Labels, of which each may stand once at the top of its rows, as in merged cells."""
-        codes, names = self.columns[k].labels()
+        codes, names = self.names(k)
         if (blank := codes < 0).any():
             if blank[0] or np.bincount(codes[~blank]).max() > 1:
                 raise DataError(

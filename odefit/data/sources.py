@@ -81,6 +81,9 @@ def _decoded(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]
                 f"The file is not text{f' in {encoding}' if encoding else ''}. Give a CSV or xlsx file, or pass "
                 "encoding=."
             ) from None
+    lenient = content.decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", lenient[: 2**20])) > 10 * lenient.count("\ufffd"):
+        return lenient, ("The file is UTF-8 with some stray bytes, which were replaced.",)
     from charset_normalizer import from_bytes
 
     # Only words can tell code pages apart, and a table has few: the Western one stands unless it reads badly.

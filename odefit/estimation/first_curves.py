@@ -42,7 +42,7 @@ def first_states(problem: Problem, start: Start, places: Places) -> Array:
             + rng.uniform(0, 2 * np.pi, (design.n, 3))
         )
         states = states * np.exp(leaving * (waves * rng.normal(0, 0.5, (design.n, 3))).sum(axis=2))
-    elif start.hidden == "simulated":
+    elif start.hidden == "simulated" and np.isnan(_measured(problem, heads, np.nan * initial)).any():
         with contextlib.suppress(IntegrationError):
             states = integrator.states(start.theta, nodes, places)
     states = _measured(

@@ -67,6 +67,9 @@ FORMS = {
     "day first": FRAME.assign(time=["30.01.2024", "31.01.2024", "01.02.2024"]).to_csv(index=False),
     "missing": CLEAN + "3,NA,n.d.\n4,,\n",
     "long": LONG.to_csv(index=False),
+    "full-width digits": CLEAN.replace("47.2", "４７．２"),
+    "totals": CLEAN + "Total,1317.95,11.9\n",
+    "long with totals": LONG[["species", "time", "value"]].assign(lab="x").to_csv(index=False) + "Total,6,1329.85,\n",
     "transposed": FRAME.set_index("time").T.rename_axis("taxon").to_csv(),
     "workbook": workbook(about=pd.DataFrame({"readme": ["Pelts"]}), pelts=FRAME),
     "workbook dates": workbook(pelts=FRAME.assign(time=[dt.date(2024, 1, d) for d in (1, 2, 3)])),
@@ -116,6 +119,11 @@ def test_experiments_replicates_limits_and_standard_deviations():
     assert data.table[["value", "censored"]].values.tolist()[:3] == [[0.01, True], [2, False], [3, False]]
     np.testing.assert_array_equal(data.table["sd"], [np.nan, 0.5, 0.5, 0.25, 1])
     pd.testing.assert_frame_equal(of.read_data(data.table).table, data.table)
+
+
+def test_a_slip_in_a_label_makes_no_new_experiment():
+    data = read("mouse,day,y\nNorth.,0,1\n" + "".join(f"north,{day},1\nsouth,{day},2\n" for day in range(1, 6)))
+    assert data.experiments == ("north", "south") and "'North.' is read as 'north'" in str(data)
 
 
 def test_columns_match_despite_case_and_units_and_the_rest_are_listed():
