@@ -25,7 +25,7 @@ def named(path):
 def parts(text):
     """Words and numbers. Counts of iterations and starts depend on the platform's rounding."""
     text = " ".join(re.sub(r"(?m)^(method|starts):.*", "", text).split())
-    return [float(part) if k % 2 else part for k, part in enumerate(NUMBER.split(text))]
+    return NUMBER.sub("#", text), [float(number) for number in NUMBER.findall(text)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=named)
@@ -37,7 +37,8 @@ def test_the_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch
             with contextlib.redirect_stdout(printed := io.StringIO()):
                 exec(block, names)
         elif language == "text":
-            assert parts(printed.getvalue()) == pytest.approx(parts(block), rel=2e-3), printed.getvalue()
+            (words, numbers), shown = parts(printed.getvalue()), parts(block)
+            assert words == shown[0] and numbers == pytest.approx(shown[1], rel=2e-3), printed.getvalue()
         else:
             for line in block.splitlines():
                 # The installation itself, and the tests, are what .ci/run does.

@@ -16,6 +16,8 @@ from odefit.solvers.options import Shooting
 
 # Without bounds, a sampled value lies within this factor of its guessed magnitude.
 BOX = 30.0
+# Bounds are vague if their ratio is above this; then this share of the samples lies on each side of the box.
+VAGUE, OUTER = 1e5, 0.05
 HIGH_LEVEL = 1.0
 
 
@@ -97,8 +99,10 @@ def sampled(
         np.maximum(centre / BOX, np.where(lower > 0, lower, 0)),
         np.minimum(centre * BOX, np.maximum(np.abs(lower), np.abs(upper))),
     )
+    # Bounds that span many decades say little, so only the outer strata go beyond the box, to reach them.
+    vague = whole_range & bounded & log & (upper > VAGUE * lower)
     if whole_range:
-        low, high = np.where(bounded & log, lower, low), np.where(bounded & log, upper, high)
+        low, high = np.where(bounded & log & ~vague, lower, low), np.where(bounded & log & ~vague, upper, high)
     # A parameter's own sign is the likelier one; a quarter of the samples try the other, if it is allowed.
     sign = np.where(base.theta < 0, -1.0, 1.0)
     other = 0.25 * np.where(sign > 0, lower < 0, upper > 0)
@@ -108,6 +112,9 @@ def sampled(
         within = np.where(flipped, own / 0.25, (own - other) / (1 - other))
         theta = np.where(flipped, -sign, sign) * low * (high / low) ** within
         theta = np.where(bounded & ~log, np.where(bounded, lower, 0) + own * np.where(bounded, upper - lower, 0), theta)
+        for k in np.flatnonzero(vague):
+            marks = np.log([lower[k], low[k], high[k], upper[k]])
+            theta[k] = np.exp(np.interp(own[k], [0, OUTER, 1 - OUTER, 1], marks))
         yield replace(
             base,
             number=number,
