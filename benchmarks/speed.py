@@ -2,11 +2,11 @@
 
 Usage: python benchmarks/speed.py [study] [twelve] [scaling] [generate] [starts] [large] [reading]
 Each figure comes from a process of its own. A cold run includes the imports; a warm run is the median of
-further runs, each with every cache of odefit and sympy emptied and the model built afresh.
+further runs, each of a model with new names, so that its code is generated afresh.
 """
 
-import gc
 import importlib.util
+import itertools
 import json
 import resource
 import subprocess
@@ -41,6 +41,7 @@ def study(samples=20):
     return times, np.exp(logs) * (1 + 0.1 * (np.random.default_rng(0).beta(2, 2, logs.shape) - 0.5))
 
 
+SERIAL = itertools.count()
 PROBLEMS = {
     "study": study,
     "twelve": lambda: community(12, 12),
@@ -58,22 +59,13 @@ def by_odefit(times, values, solver=None):
     import odefit as of
 
     experiments, samples, n = values.shape
-    table = pd.DataFrame(values.reshape(-1, n), columns=[f"y{i + 1}" for i in range(n)])
+    names = [f"y{next(SERIAL)}" for _ in range(n)]
+    table = pd.DataFrame(values.reshape(-1, n), columns=names)
     table = table.assign(time=np.tile(times, experiments), experiment=np.repeat(range(experiments), samples))
-    model = of.models.lotka_volterra(n).replace(noise=of.noise.LogNormal())
+    model = of.models.lotka_volterra(names).replace(noise=of.noise.LogNormal())
     fit = of.fit(model, table, starts=1, solver=solver and getattr(of, solver)())
     assert fit.success, fit.message
     return fit.parameters.to_numpy(), fit.initial.to_numpy()
-
-
-def forget():
-    for name, module in list(sys.modules.items()):
-        for item in list(vars(module).values()) if name.startswith("odefit") else ():
-            if hasattr(item, "cache_clear") and item.__name__ != "_controller":
-                item.cache_clear()
-    if "sympy" in sys.modules:
-        sys.modules["sympy"].core.cache.clear_cache()
-    gc.collect()
 
 
 def child(problem, method, repeats):
@@ -86,7 +78,6 @@ def child(problem, method, repeats):
     options = [int(option) if option.isdigit() else option] * bool(option)
     function, seconds = by_odefit if name == "odefit" else getattr(peers, f"by_{name}"), []
     for _ in range(1 + int(repeats)):
-        forget()
         began = time.perf_counter()
         found = function(times, values, *options)
         seconds.append(time.perf_counter() - began)
@@ -117,8 +108,9 @@ def timed(label, work):
 def generate():
     import odefit as of
 
-    model = timed("the model of 50 species", lambda: of.models.lotka_volterra(50))
-    timed("of.generate", lambda: of.generate(model))
+    make, generator = of.models.lotka_volterra, of.generate
+    model = timed("the model of 50 species", lambda: make(50))
+    timed("of.generate", lambda: generator(model))
 
 
 def starts(count=10_000):

@@ -115,7 +115,10 @@ class Fit:
         """The initial values: a row per experiment, a column per state."""
         design = self._problem.design
         try:
-            values = Integrator(design, self._sizes).states(self._estimate.theta, self._check.nodes, design.beginnings)
+            # Only settling integrates anything, and so needs the states' magnitudes.
+            values = Integrator(design, self._sizes if self.model._steady else np.ones(design.n)).states(
+                self._estimate.theta, self._check.nodes, design.beginnings
+            )
         except IntegrationError:
             values = self._estimate.spline(design.beginnings)
         return pd.DataFrame(values, index=self._labels, columns=[y.name for y in self.model.states])

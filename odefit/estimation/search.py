@@ -12,9 +12,10 @@ from odefit.estimation.checkpoint import Checkpoint, fingerprint
 from odefit.estimation.continuation import WORKING_LEVEL
 from odefit.estimation.evidence import EXACT, NO_STRUCTURE, enough, margin, pattern
 from odefit.estimation.magnitudes import Magnitudes, magnitudes
-from odefit.estimation.one_start import Interrupted, Run
+from odefit.estimation.one_start import Interrupted, outcome_of
 from odefit.estimation.parallel import Lost, Resources, progress_bar, run_all
 from odefit.estimation.records import Outcome, Settings, Start, Status
+from odefit.estimation.run import Run
 from odefit.estimation.starts import Guess, all_starts
 from odefit.estimation.verification import verify
 from odefit.problem.problem import Problem
@@ -29,7 +30,7 @@ DECISIVE = 100.0
 def run_start(shared: tuple[Problem, Settings, Magnitudes, float], start: Start) -> Outcome:
     """Run one start."""
     problem, settings, sizes, allowance = shared
-    return Run(problem, settings, sizes, start, allowance).outcome()
+    return outcome_of(Run(problem, settings, sizes, start, allowance))
 
 
 def _rank(outcome: Outcome) -> tuple[bool, bool, float]:
