@@ -106,7 +106,8 @@ def constant_biomass(model: of.Model, total: float, weight: float = 100.0, *, ha
     """Keep the sum of all species at `total`.
 
     Lotka-Volterra does not conserve biomass by itself, so by default this is a `Soft` constraint. The hard
-    form makes it do so: ``a_ij + a_ji = -(b_i + b_j)/total``, with the sum fixed at the start.
+    form makes it do so: ``a_ij + a_ji = -(b_i + b_j)/total``, with the sum fixed at the start. Use that one
+    if the data's own sum is constant; they then determine b only up to a common constant.
 
     Parameters
     ----------
@@ -128,8 +129,11 @@ def constant_biomass(model: of.Model, total: float, weight: float = 100.0, *, ha
         return _constrained(model, [of.Soft(biomass, weight)])
     pairs = combinations_with_replacement(range(len(b)), 2)
     balances = [sp.Eq(a[i, j] + a[j, i], -(b[i] + b[j]) / total) for i, j in pairs]
-    # The sum is held along the path too, since the balances may keep it only unstably.
-    return _constrained(model, [*balances, biomass])
+    # The balances alone may hold the sum unstably, and a fit would then live off its rounding errors. This
+    # factor is 1 at the right sum, and makes any sum neutral.
+    scaled = {rate: rate * sp.Add(*model.states) / total for rate in b}
+    steadied = model.replace(odes={y: f.xreplace(scaled) for y, f in model.odes.items()})
+    return _constrained(steadied, [*balances, biomass])
 
 
 def symmetric(model: of.Model, *, anti: bool = False) -> of.Model:

@@ -13,6 +13,8 @@ from odefit.estimation.hard_solvers import solve_hard
 from odefit.estimation.run import FINEST_TOLERANCE, Run
 from odefit.estimation.verification import AIMED_GAP
 from odefit.problem.design import NOWHERE, Places
+from odefit.problem.rows import Role
+from odefit.solvers.least_squares import Minimum
 from odefit.solvers.options import Ipopt
 
 # Until the penalty is at its working level, the mesh need only be good to this.
@@ -35,18 +37,28 @@ def collocate(run: Run, spline: Spline, level: float, solver: object) -> Spline:
         x, reweigh = program.pack(run.theta, spline), partial(_weigh, run, program)
         reweigh(x, level)
         # IPOPT takes over as soon as the equations nearly hold.
-        drift = 0.1 * run.tolerance if solver is None else max(1e-3, run.tolerance)
+        surplus = (program.rows.role == Role.EQUALITY).sum() > run.problem.count
+        drift = 0.1 * run.tolerance if solver is None or surplus else max(1e-3, run.tolerance)
         found, run.broken = run.descent.tighten(program, x, drift, reweigh, run.penalty is None)
         run.accept(program, found)
         spline, level = program.spline(found.x), min(program.level, 1e4)
+        # A small violation may be no more than the mesh's own error, which a finer mesh removes.
+        slight = len(run.broken) and program.violations(found.r).max() < 10 * run.tolerance
+        if slight and run.adaptive and run.tolerance > 1e-8 and attempt < MOST_ROUNDS - 1:
+            run.tighten(100)
+            spline = _finer(run, spline, run.tolerance, 1.0) or spline
+            continue
         last = run.stuck or attempt == MOST_ROUNDS - 1
         if not last and (finer := _finer(run, spline, run.tolerance, 0.5 if attempt < 2 else 1.0)):
             spline = finer
             continue
         if solver is not None and not len(run.broken):
             hard, run.broken = solve_hard(solver, program, found.x, run.descent, run.penalty)
+            # With more equalities than unknowns, only stray points may cancel the mesh's error exactly.
+            if surplus and (hard.trouble or _strayed(program, found, hard)):
+                run.broken = run.broken[:0]
             # Unless IPOPT was asked for, a penalised solution that passes the check will do.
-            if not (hard.trouble and run.settings.solver is None):
+            elif not (hard.trouble and run.settings.solver is None):
                 run.method = "IPOPT" if isinstance(solver, Ipopt) else type(solver).__name__
                 run.accept(program, hard)
                 spline = program.spline(hard.x)
@@ -64,6 +76,12 @@ def collocate(run: Run, spline: Spline, level: float, solver: object) -> Spline:
             run.tighten(np.clip(3 * excess, 5, 300))
             spline = _finer(run, spline, run.tolerance, 1.0) or spline
     return spline
+
+
+def _strayed(program: Collocation, penalised: Minimum, hard: Minimum) -> bool:
+    """Whether a hard solution costs more than a penalised one that kept its constraints."""
+    before, after = (program.terms(each.r)[0][~program.hard] for each in (penalised, hard))
+    return bool(after.sum() - before.sum() > 1e-4 * np.abs(before).sum())
 
 
 def _approach(run: Run, spline: Spline, level: float) -> tuple[Spline, Collocation]:

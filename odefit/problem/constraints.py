@@ -122,14 +122,19 @@ def _conserved(problem: Problem, number: int, expr: sp.Expr) -> bool:
     if ("conserved", number) not in problem.cache:
         model, rhs = problem.model, problem.design.dynamics.rhs
         n, moving = len(model.states), (*model.states, model.time)
-        others = tuple(sorted(symbols_in([expr, *rhs]) - set(moving), key=str))
-        both = kernel((expr, *rhs), moving, others, frozenset(model.states))
+        # The law may hold only for the parameters that the other equalities allow.
+        ties = [
+            model._known(c.expr)
+            for c in model._constraints
+            if c.equality and c.weight is None and not c.relation.free_symbols & set(moving)
+        ]
+        others = tuple(sorted(symbols_in([expr, *ties, *rhs]) - set(moving), key=str))
         points = np.random.default_rng(0).uniform(0.5, 1.5, (8, n + 1 + len(others)))
         with np.errstate(all="ignore"):
-            for _ in range(40):
-                values, slopes = both.slopes(points)
-                normal = slopes[:, 0, :n]
-                points[:, :n] -= normal * values[:, :1] / (normal**2).sum(axis=1, keepdims=True)
+            if ties:
+                points[:, n + 1 :] = _nearest_roots(kernel(tuple(ties), others), points[:, n + 1 :], len(others))
+            both = kernel((expr, *rhs), moving, others, frozenset(model.states))
+            values, slopes = both.slopes(_nearest_roots(kernel((expr,), moving, others), points, n))
             terms = slopes[:, 0] * np.column_stack([values[:, 1:], np.ones(len(points))])
             drift = np.abs(terms.sum(axis=1)) / (np.abs(terms).sum(axis=1) + 1e-300)
         varying = any(
@@ -137,6 +142,18 @@ def _conserved(problem: Problem, number: int, expr: sp.Expr) -> bool:
         )
         problem.cache["conserved", number] = not varying and np.isfinite(drift).any() and np.nanmax(drift) < 1e-9
     return bool(problem.cache["conserved", number])
+
+
+def _nearest_roots(function: Kernel, points: Array, free: int) -> Array:
+    """Move the first `free` entries of each point until a function is zero, by Newton's shortest steps."""
+    points = points.copy()
+    for _ in range(40):
+        values, slopes = function.slopes(points)
+        if np.nanmax(np.abs(values), initial=0.0) < 1e-14:
+            break
+        inverses = np.linalg.pinv(np.nan_to_num(slopes[:, :, :free], posinf=0.0, neginf=0.0))
+        points[:, :free] -= (inverses @ values[:, :, None])[:, :, 0]
+    return points
 
 
 def _add_roughness(layout: Layout, design: Design, places: Places) -> None:

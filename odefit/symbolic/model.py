@@ -150,14 +150,15 @@ class Model:
         self._constrained = symbols_in([*(c.relation for c in self._constraints), *timed])
         believed = symbols_in(term.expr for term in self._terms)
         others = {*self.states, *self.inputs, self.time}
-        self._used = (self._dynamic | measured | self._constrained | believed) - others
+        self._modelled = self._dynamic | measured
+        self._used = (self._modelled | self._constrained | believed) - others
         # Data cells can name a parameter only through an input or a symbol that a row overrides.
         nameable = bool(self.inputs or measured - self._dynamic - others)
         self._declared: dict[sp.Symbol, Parameter | float] = {}
         for key, value in declared.items():
             symbol = scope.parameter(key)
             if symbol not in self._used and isinstance(value, _Inherited):
-                if not nameable or value.was_used:
+                if not nameable or value.lapses:
                     continue
             elif symbol not in self._used and not nameable:
                 raise ModelError(
@@ -261,8 +262,9 @@ class Model:
             if symbol.name in new:
                 merged[Named(symbol.name) if symbol in self._used else symbol] = new.pop(symbol.name)[1]
             elif symbol.name not in taken:
-                used = symbol in self._used
-                merged[Named(symbol.name) if used else symbol] = _Inherited(value, used)
+                # One that only a prior or a constraint mentions may still be named by the table's cells.
+                lapses = symbol in self._used and (symbol in self._modelled or value == Parameter())
+                merged[Named(symbol.name) if symbol in self._used else symbol] = _Inherited(value, lapses)
         if "odes" in changes and self.time.name == "t":
             arguments["time"] = None
         return Model(**{**arguments, **changes, "parameters": {**merged, **dict(new.values())}})
@@ -294,8 +296,8 @@ class Model:
 class _Inherited:
     """A parameter's description carried over by `replace`, which lapses if the parameter has gone."""
 
-    def __init__(self, value: Parameter | float, was_used: bool) -> None:
-        self.value, self.was_used = value, was_used
+    def __init__(self, value: Parameter | float, lapses: bool) -> None:
+        self.value, self.lapses = value, lapses
 
 
 def _rebuilt(declaration: dict[str, Any]) -> Model:

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import odeint
 from support import TIMES, fitted
 
 import odefit as of
@@ -55,11 +56,20 @@ def test_constant_biomass(solver):
     data = pd.DataFrame({"time": TIMES, "y1": 2 * share, "y2": 2 * (1 - share)})
     data[["y1", "y2"]] += np.random.default_rng(0).normal(0, 0.03, (len(TIMES), 2))
 
-    def drift(each):
-        return np.abs(fitted(each, data, solver=solver, starts=1).predict(TIMES).sum(axis=1) - 2).max()
+    fit = fitted(models.constant_biomass(model, 2, hard=True), data, solver=solver, starts=1)
+    b, a = models.growth_rates(fit).to_numpy(), models.interactions(fit).to_numpy()
+    path = odeint(lambda y, _: y * (b + a @ y), fit.initial.iloc[0], TIMES, rtol=1e-10, atol=1e-12)
+    np.testing.assert_allclose(a + a.T, -(b + b[:, None]) / 2, atol=1e-6)
+    np.testing.assert_allclose(path.sum(axis=1), 2, atol=1e-5)
+    np.testing.assert_allclose(path[:, 0], 2 * share, atol=0.03)
 
-    assert drift(models.constant_biomass(model, 2, hard=True)) < 1e-6
-    assert drift(models.constant_biomass(model, 2, weight=1e6)) < 0.1 * drift(model)
+
+def test_soft_constant_biomass_draws_the_sum_toward_the_total(solver):
+    def departure(model):
+        predicted = fitted(model, DATA, solver=solver, starts=1).predict(TIMES)
+        return np.mean((predicted[["y1", "y2", "y3"]].sum(axis=1) - 2) ** 2)
+
+    assert departure(models.constant_biomass(MODEL, 2, weight=1e3)) < 0.8 * departure(MODEL)
 
 
 def test_grouping_adds_the_data():

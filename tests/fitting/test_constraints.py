@@ -74,6 +74,16 @@ def test_a_path_equality_that_the_equations_do_not_keep(solver):
     assert fit[k] == pytest.approx(fit[c], rel=1e-6)
 
 
+def test_a_path_equality_that_the_mesh_cannot_keep_exactly(solver):
+    u, v = sp.symbols("u v", positive=True)
+    model = of.Model({u: -k * u * v, v: c * u * v}, noise=KNOWN)
+    curve = 5 / (1 + np.exp(2 * TIMES) / 9)
+    data = table(u=curve + noise(0.1), v=5 - curve + noise(0.1, seed=2))
+    fit = fitted(model.replace(constraints=[sp.Eq(u + v, 5)]), data, solver=solver, starts=1)
+    reduced = of.Model({u: -k * u * (5 - u)}, observables={"u": u, "v": 5 - u}, noise=KNOWN)
+    assert fit.chi2 == pytest.approx(fitted(reduced, data).chi2, rel=1e-4) and fit.violation <= 1e-6
+
+
 def test_contradictory_constraints_are_named(solver):
     with pytest.warns(of.FitWarning):
         fit = of.fit(*line(constraints=[a + b >= 3, b <= 50, a + b <= 1]), solver=solver, starts=1)
