@@ -66,8 +66,8 @@ def test_constant_biomass(solver):
 
 def test_soft_constant_biomass_draws_the_sum_toward_the_total(solver):
     def departure(model):
-        predicted = fitted(model, DATA, solver=solver, starts=1).predict(TIMES)
-        return np.mean((predicted[["y1", "y2", "y3"]].sum(axis=1) - 2) ** 2)
+        fit = fitted(model, DATA, solver=solver, starts=1)
+        return np.mean([(fit.predict(TIMES, experiment=e).sum(axis=1) - 2) ** 2 for e in range(3)])
 
     assert departure(models.constant_biomass(MODEL, 2, weight=1e3)) < 0.8 * departure(MODEL)
 
