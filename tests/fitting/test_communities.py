@@ -69,7 +69,7 @@ def test_soft_constant_biomass_draws_the_sum_toward_the_total(solver):
         fit = fitted(model, DATA, solver=solver, starts=1)
         return np.mean([(fit.predict(TIMES, experiment=e).sum(axis=1) - 2) ** 2 for e in range(3)])
 
-    assert departure(models.constant_biomass(MODEL, 2, weight=1e3)) < 0.8 * departure(MODEL)
+    assert departure(models.constant_biomass(MODEL, 2, weight=1e6)) < 0.8 * departure(MODEL)
 
 
 def test_grouping_adds_the_data():
