@@ -66,10 +66,10 @@ def test_constant_biomass(solver):
 
 def test_soft_constant_biomass_draws_the_sum_toward_the_total(solver):
     def departure(model):
-        fit = fitted(model, DATA, solver=solver, starts=1)
+        fit = fitted(model.replace(noise=of.noise.Normal(0.01)), DATA, solver=solver, starts=1)
         return np.mean([(fit.predict(TIMES, experiment=e).sum(axis=1) - 2) ** 2 for e in range(3)])
 
-    assert departure(models.constant_biomass(MODEL, 2, weight=1e6)) < 0.8 * departure(MODEL)
+    assert departure(models.constant_biomass(MODEL, 2, weight=1e5)) < 0.2 * departure(MODEL)
 
 
 def test_grouping_adds_the_data():
