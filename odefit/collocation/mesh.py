@@ -102,6 +102,11 @@ class Mesh:
         tau[np.delete(np.arange(len(piece)), self.head)] = self.points.places.tau
         return Places(piece, tau)
 
+    def basis_within(self, fractions: Array) -> tuple[Array, Array]:
+        """Each interval's coefficients, and their factors at given fractions of it."""
+        k = np.arange(self.degree + 1)
+        return self._first[:, None] + k, fractions[:, None] ** k @ self._basis(np.arange(len(self))).swapaxes(-1, -2)
+
     def basis_at(self, places: Places, order: int = 0) -> tuple[Array, Array]:
         """For each place, the coefficients that make the value (or the slope), and their factors.
 
@@ -206,13 +211,21 @@ class Spline:
 
     def __call__(self, places: Places) -> Array:
         """The states at some places."""
-        values = self.coordinates(places)
-        return np.where(self.logs[places.piece], np.exp(np.clip(values, -600, 600)), values)
+        return self._states(self.coordinates(places), places.piece)
+
+    def _states(self, coordinates: Array, piece: Array) -> Array:
+        return np.where(self.logs[piece], np.exp(coordinates.clip(-600, 600)), coordinates)
+
+    def within(self, fractions: Array) -> Array:
+        """The states at given fractions of each interval, by interval, fraction and state."""
+        columns, factors = self.mesh.basis_within(fractions)
+        return self._states(factors @ self.coefficients[columns], self.mesh.piece[:, None])
 
     @cached_property
     def at_nodes(self) -> Array:
         """The states at the mesh's nodes."""
-        return self(self.mesh.nodes)
+        nodes = self.mesh.nodes
+        return self(nodes) if isinstance(self.mesh, CubicMesh) else self._states(self.coefficients, nodes.piece)
 
     def on(self, mesh: Mesh, logs: Array) -> Spline:
         """Nearly the same spline on another mesh."""

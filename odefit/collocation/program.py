@@ -149,14 +149,14 @@ class Collocation(Program):
     def _weigh_path(self, x: Array, w: Array) -> Array:
         """Count each interval as one unit of time, and stiff directions by how far they are from rest."""
         design, mesh, n = self.problem.design, self.mesh, len(self.sizes)
-        interval = self._intervals()
-        width, units = mesh.width[interval], local_units(self.spline(x), self.sizes, self.floor)[interval]
+        interval, spline = self._intervals(), self.spline(x)
+        width, units = mesh.width[interval], local_units(spline, self.sizes, self.floor)[interval]
         steps = np.maximum(np.bincount(design.experiment, mesh.counts), 1)[design.experiment] / (n * len(design.labels))
         share = self.rows.weight / n
         self.unit[self.defects] = (units / width[:, None]).ravel()
         share[self.defects] = np.repeat(steps[mesh.piece[interval]] * mesh.points.weight / width, n)
         piece, state = np.divmod(self.rows.tag[self.links], n)
-        size = np.maximum(np.abs(self.spline(x).at_nodes[mesh.head]), self.floor * self.sizes)
+        size = np.maximum(np.abs(spline.at_nodes[mesh.head]), self.floor * self.sizes)
         self.unit[self.links] = np.where(self.logs, 1.0, size)[piece, state]
         share[self.links] = 10 * steps[piece]
         stiffness = scaled_stiffness(design, w[self._defect_arguments[:, n:]], width / mesh.degree, units)

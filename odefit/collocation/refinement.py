@@ -39,7 +39,7 @@ def local_units(spline: Spline, sizes: Array, floor: float) -> Array:
     That is 1 for a logarithm, and otherwise the state's size nearby, but at least `floor` times its greatest.
     """
     mesh = spline.mesh
-    near = np.abs(spline(mesh.within(np.array([0.0, 0.5, 1.0])))).reshape(len(mesh), 3, -1).max(axis=1, initial=0)
+    near = np.abs(spline.within(np.array([0.0, 0.5, 1.0]))).max(axis=1)
     near[1:], near[:-1] = (
         np.maximum(near[1:], 0.5 * near[:-1]),
         np.maximum(near[:-1], np.maximum(near[1:], near[:-1]) * 0.5),
@@ -74,8 +74,8 @@ def interval_errors(design: Design, theta: Array, spline: Spline, sizes: Array, 
     """Each interval's estimated error, relative to the states."""
     mesh, n = spline.mesh, design.n
     probes, interpolation, gain = _probes(mesh.degree)
-    places = mesh.within(np.r_[probes, radau(mesh.degree)[0]])
-    arguments = rates_along(design, theta, places, spline(places), spline.logs)
+    fractions = np.r_[probes, radau(mesh.degree)[0]]
+    arguments = rates_along(design, theta, mesh.within(fractions), spline.within(fractions).reshape(-1, n), spline.logs)
     rates = design.dynamics.rates(arguments).reshape(len(mesh), -1, n)
     units = local_units(spline, sizes, floor_for(tolerance))
     defect = (interpolation @ rates[:, 2:] - rates[:, :2]) * (mesh.width[:, None] / units)[:, None, :]
@@ -100,7 +100,7 @@ def _ignoring_settling(design: Design, spline: Spline, units: Array, errors: Arr
     """While settling, all that counts is that the last interval is at rest."""
     mesh = spline.mesh
     if (settling := design.endless[mesh.piece]).any():
-        ends = spline(mesh.within(np.array([0.0, 1.0]))).reshape(len(mesh), 2, -1)
+        ends = spline.within(np.array([0.0, 1.0]))
         last = np.diff(mesh.piece, append=-1) != 0
         moving = np.abs((ends[:, 1] - ends[:, 0]) / units).max(axis=1) * (mesh.right < 1e9 * design.span)
         errors[settling] = (moving * last)[settling]
