@@ -20,6 +20,11 @@ from odefit.solvers.options import GaussNewton, Ipopt, Shooting
 from odefit.solvers.shooting import ShootingProgram
 
 
+TOO_LONG = "it needed more work than a start is allowed"
+# Up to this many unknowns, shooting is cheap enough to finish what collocation began.
+FEW_UNKNOWNS = 100
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C, with what the running start had reached."""
 
@@ -35,7 +40,7 @@ def outcome_of(run: Run) -> Outcome:
         try:
             _solve(run)
         except Exhausted:
-            _salvage(run, "it needed more work than a start is allowed")
+            _salvage(run, TOO_LONG)
         except (FloatingPointError, IntegrationError, np.linalg.LinAlgError) as error:
             _salvage(run, str(error))
         except KeyboardInterrupt:
@@ -86,10 +91,23 @@ def _solve(run: Run) -> None:
     else:
         suits = run.adaptive and type(spline.mesh) is type(mesh) and spline.mesh.degree == mesh.degree
         spline = spline.on(spline.mesh if suits else mesh, logs & spline.logs)
-    spline = collocate(run, spline, level, None if isinstance(solver, GaussNewton) else solver)
+    try:
+        spline = collocate(run, spline, level, None if isinstance(solver, GaussNewton) else solver)
+    except Exhausted:
+        _salvage(run, TOO_LONG)
+    if _is_crawling(run) and run.estimate is not None:
+        run.descent.allowance = run.descent.effort + run.descent.allowance / 2
+        shoot(run, run.estimate.spline, 1, True)
     # A mesh cannot follow a jump that moves with the unknowns.
-    if run.design.rough and run.penalty is None:
+    elif run.design.rough and run.penalty is None and run.trouble != TOO_LONG:
         shoot(run, spline, 1, True)
+
+
+def _is_crawling(run: Run) -> bool:
+    """Whether collocation stopped short on a true solution, in a valley that shooting sees as straighter."""
+    suits = run.settings.solver is None and run.adaptive and run.problem.count <= FEW_UNKNOWNS
+    stopped = bool(run.trouble) and not len(run.broken)
+    return suits and stopped and run.check is not None and not run.check.failure and run.check.gap < 1
 
 
 def _salvage(run: Run, trouble: str) -> None:

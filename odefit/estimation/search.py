@@ -12,7 +12,7 @@ from odefit.estimation.checkpoint import Checkpoint, fingerprint
 from odefit.estimation.continuation import WORKING_LEVEL
 from odefit.estimation.evidence import EXACT, NO_STRUCTURE, enough, margin, pattern
 from odefit.estimation.magnitudes import Magnitudes, magnitudes
-from odefit.estimation.one_start import Interrupted, outcome_of
+from odefit.estimation.one_start import FEW_UNKNOWNS, Interrupted, outcome_of
 from odefit.estimation.parallel import Lost, Resources, progress_bar, run_all
 from odefit.estimation.records import Outcome, Settings, Start, Status
 from odefit.estimation.run import Run
@@ -22,7 +22,6 @@ from odefit.problem.problem import Problem
 
 # The default search's budget, and one start's share, in nominal seconds: counted work, not the clock.
 MOST_STARTS, BUDGET, ALLOWANCE = 60, 30.0, 4.0
-FEW_UNKNOWNS = 100
 # A fit fails if an unfinished start is better by this many margins: 10% of chi2, and at least 10.
 DECISIVE = 100.0
 
