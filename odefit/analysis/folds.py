@@ -65,7 +65,7 @@ def held_out_errors(problem: Problem, fold: Fold, trained: Fit) -> Array:
     measured, design = problem.measurements, problem.design
     before, nodes = trained._problem.design, trained._check.nodes
     first = np.empty((len(design.labels), design.n))
-    own = nodes.states[np.searchsorted(nodes.places.piece, before.first)]
+    own = nodes.states[nodes.opening(before)]
     first[:], counts = np.median(own, axis=0), np.ones(len(measured), dtype=bool)
     first[[design.labels.index(label) for label in before.labels]] = own
     if (e := fold.experiment) is not None:

@@ -95,7 +95,7 @@ class Quantities:
     def at(self, theta: Array, nodes: Nodes) -> Array:
         """The values at other parameters and initial values."""
         design = self.fit._problem.design
-        first = nodes.states[np.searchsorted(nodes.places.piece, design.first)]
+        first = nodes.states[nodes.opening(design)]
         values = np.r_[theta, first[:, design.free].ravel(), 0.0][self.unknown]
         if (others := self.unknown < 0).any():
             integrator, rows = Integrator(design, self.fit._sizes), self._rows

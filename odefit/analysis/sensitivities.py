@@ -61,7 +61,7 @@ def sensitivities(fit: Fit, times: Any = None) -> Sensitivities:
     columns = [*(symbol.name for symbol in design.unknowns.specs), *(f"{name}(0)" for name in names)]
     units = np.maximum(np.abs(theta), fit._magnitudes.theta)
     sizes = np.tile(fit._estimate.spline.sizes(fit._magnitudes.states), (len(design.labels), 1))
-    first = fit._check.nodes.states[np.searchsorted(fit._check.nodes.places.piece, design.first)]
+    first = fit._check.nodes.states[fit._check.nodes.opening(design)]
     # A declared initial value is disturbed in a model that leaves it open.
     by_hand, initial = started_by_hand(model, np.ones(n, dtype=bool)), fit.initial.to_numpy()
     local, cumulative = [], []

@@ -11,42 +11,15 @@ import pandas as pd
 
 from odefit.arrays import Array
 
-MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "<na>",
-        "nan",
-        "nd",
-        "n.d.",
-        "n.d",
-        "null",
-        "none",
-        "missing",
-        "-",
-        "--",
-        ".",
-        "?",
-    }
-)
+MISSING = frozenset(["", *"na n/a n.a. #n/a <na> nan nd n.d. n.d null none missing - -- . ?".split()])
 _TIDY = str.maketrans(
     {
         **{chr(0xFEE0 + code): chr(code) for code in range(33, 127)},  # full-width forms
-        "−": "-",
-        "–": "-",
-        "—": "-",
-        "‐": "-",
-        "‑": "-",
+        **dict.fromkeys("−–—‐‑", "-"),
+        **dict.fromkeys("\xa0\u202f\u2009", " "),
+        **dict.fromkeys("\u200b\ufeff", ""),
         "≤": "<",
         "’": "'",
-        "\xa0": " ",
-        "\u202f": " ",
-        "\u2009": " ",
-        "\u200b": "",
-        "\ufeff": "",
     }
 )
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\0")

@@ -239,7 +239,6 @@ def _aligned(body: list[Any], headers: list[str], kept: list[int]) -> list[Any]:
         if len(row) != len(headers):
             raise DataError(
                 f"Row {k + 1} has {len(row)} cells where the header has {len(headers)}: {' '.join(row)[:80]!r}. "
-                "Write NA "
-                "for a missing value, quote names that hold spaces, or pass delimiter=."
+                "Write NA for a missing value, quote names that hold spaces, or pass delimiter=."
             )
     return body

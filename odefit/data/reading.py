@@ -219,8 +219,8 @@ def _long(roles: Roles, options: _Options, of_names: int, of_values: int) -> Cel
     filled = ~np.isnan(found.value)
     if (nameless := filled & (codes < 0)).any():
         raise DataError(
-            f"{roles.sheet.where(of_names, int(np.argmax(nameless)))}: there is a value, but no name for it. Fill it "
-            "in."
+            f"{roles.sheet.where(of_names, int(np.argmax(nameless)))}: there is a value, but no name for it. "
+            "Fill it in."
         )
     own = _sd_columns(roles, options.sd, [of_values]).get(of_values)
     below = found.below

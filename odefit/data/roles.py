@@ -282,8 +282,7 @@ class Roles:
         ):
             raise DataError(
                 f"Each {self.headers[first]!r} was measured at one time only. Pass experiment=False if they are "
-                "samples of "
-                f"one time course, or experiment={self.headers[first]!r} if each has a course of its own."
+                f"samples of one time course, or experiment={self.headers[first]!r} if each has a course of its own."
             )
         return [self.take(first)]
 

@@ -81,7 +81,7 @@ class Information:
         self.x = program.pack(theta, nodes.states)
         r, jacobian = program.linearise(self.x)
         program.weigh(self.x, 1.0)
-        first = np.searchsorted(nodes.places.piece, design.first)
+        first = nodes.opening(design)
         experiment, state = np.nonzero(np.tile(design.free, (len(first), 1)))
         self.columns = np.r_[program.banded + np.arange(len(theta)), first[experiment] * design.n + state]
         self.names = [*unknowns.names, *design.estimated_initial_values()]

@@ -45,8 +45,7 @@ def notes(fit: Fit) -> Iterator[str]:
     if len(check.nodes.places) > len(problem.design.labels):
         yield (
             "The solution is chaotic or unstable, so no single integration follows it. The check, the predictions "
-            "and chi2 "
-            f"use an integration restarted from the spline in {len(check.nodes.places)} segments."
+            f"and chi2 use an integration restarted from the spline in {len(check.nodes.places)} segments."
         )
     if problem.design.rough and fit._method:
         yield (

@@ -91,9 +91,9 @@ def outlook(
         raise DataError(
             f"The model starts at time {design.starts[experiment]:g}, so it says nothing of time {times.min():g}."
         )
-    first = nodes.states[np.searchsorted(nodes.places.piece, design.first)]
+    first = nodes.states[nodes.opening(design)]
     inner = (design.experiment[nodes.places.piece] == experiment) & (initial is None and inputs is None)
-    inner[np.searchsorted(nodes.places.piece, design.first)] = False
+    inner[nodes.opening(design)] = False
     restart_times = design.start[nodes.places.piece[inner]] + nodes.places.tau[inner]
     given = initial_values(model, (label,), initial)[0]
     first[experiment] = np.where(np.isnan(given), first[experiment], given)

@@ -31,6 +31,10 @@ class Nodes:
         """One node for each experiment."""
         return Nodes(Places(design.first, np.zeros(len(design.first))), states)
 
+    def opening(self, design: Design) -> Array:
+        """Each experiment's first node."""
+        return np.searchsorted(self.places.piece, design.first)
+
 
 @dataclass(frozen=True)
 class Seeds:
