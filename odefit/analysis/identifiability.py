@@ -34,7 +34,7 @@ class Identifiability:
         return bool(self.table["identifiable"].all())
 
     def __repr__(self) -> str:
-        return "\n".join(self.findings) or f"All {len(self.table)} unknowns are determined."
+        return "\n".join(self.findings) or f"All {len(self.table)} unknowns are determined near this fit."
 
 
 def identifiability(fit: Fit) -> Identifiability:

@@ -35,6 +35,8 @@ class Commands(click.Group):
                 named = [word for word in inputs.TABLE_OPTIONS if re.search(rf"\b{word}=", str(error))]
                 flags = ", ".join(f"{word}= is --{word}" for word in named)
                 hint = f"\nOn the command line, {flags}." * bool(named and isinstance(error, of.DataError))
+                if re.search(r"Pass (inputs|initial)=\{", str(error)):
+                    hint = "\nOn the command line, that is --set NAME=VALUE."
                 raise BadInput(f"{error}{hint}") from None
 
 

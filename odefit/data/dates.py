@@ -12,6 +12,7 @@ from odefit.arrays import Array
 from odefit.data.cells import Column, is_number
 from odefit.errors import DataError
 
+HOURS = "hours"
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(?:\d{4}|\d{2})(?!\d)")
 _YEAR_FIRST = re.compile(r"\d{4}([./-])\d{1,2}(\1\d{1,2}(?!\d)|$)")
@@ -40,17 +41,17 @@ def is_time(cell: Any) -> bool:
 
 
 def special_times(column: Column, dayfirst: bool | None, where: Callable[[int], str]) -> tuple[Array, str] | None:
-    """A column's times and a note on how they were read, if its first cell is no plain number."""
+    """A column's times and what they count, if its first cell is no plain number."""
     cells, first = column.distinct, column.distinct[column.codes[0]]
     convert: Callable[[Any], Any]
     if is_date(first):
         dayfirst = _day_first(column, where) if dayfirst is None else dayfirst
-        convert, note = (lambda cell: _date(cell, dayfirst)), "Dates are counted in days from {}."
+        convert, unit = (lambda cell: _date(cell, dayfirst)), "days from {}"
     elif isinstance(first, dt.time | dt.timedelta) or (isinstance(first, str) and _CLOCK.fullmatch(first)):
-        convert, note = _hours, "Clock times and durations are read as hours."
+        convert, unit = _hours, HOURS
     elif isinstance(first, str) and not is_number(first) and (worded := _WORDED.fullmatch(first)):
         words = _words(worded)
-        convert, note = (
+        convert, unit = (
             (lambda cell: float(m[2]) if (m := _WORDED.fullmatch(str(cell))) and _words(m) == words else None),
             "",
         )
@@ -65,11 +66,11 @@ def special_times(column: Column, dayfirst: bool | None, where: Callable[[int], 
         )
     if isinstance(values[0], dt.datetime):
         origin = min(values)
-        note, values = (
-            note.format(origin.isoformat(" ").removesuffix(" 00:00:00")),
+        unit, values = (
+            unit.format(origin.isoformat(" ").removesuffix(" 00:00:00")),
             [(value - origin) / dt.timedelta(days=1) for value in values],
         )
-    return np.array(values)[column.codes], note
+    return np.array(values)[column.codes], unit
 
 
 def _words(found: re.Match[str]) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Reading a table as a laboratory keeps it."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -98,7 +99,12 @@ def read_data(
 
 def data_for(source: Any, names: Collection[str]) -> Data:
     """Read a table for a model that uses some names. A bad cell matters only if its column is used."""
-    return source if isinstance(source, Data) else _assembled(_sheet(source), _Options(reserved=frozenset(names)))
+    try:
+        return source if isinstance(source, Data) else _assembled(_sheet(source), _Options(reserved=frozenset(names)))
+    except DataError as error:
+        if re.search(r"[Pp]ass \w+=", str(error)):
+            error.add_note("These are arguments of read_data: fit(model, odefit.read_data(source, ...)).")
+        raise
 
 
 @dataclass(frozen=True)
@@ -162,10 +168,10 @@ def _assembled(sheet: Sheet, options: _Options) -> Data:
         experiment, labels = roles.experiments(options.experiment, [])
     time, time_name = roles.time(options.time, options.dayfirst)
     long = roles.long_form(options.observable, options.value)
+    names = [] if long is None else [roles.columns[long[0]].labels()[0]]
     if not named_first:
-        experiment, labels = roles.experiments(
-            None, [time] if long is None else [time, roles.columns[long[0]].labels()[0]]
-        )
+        experiment, labels = roles.experiments(None, [time, *names])
+    roles.require_one_day(time, [experiment, *names])
     cells = _wide(roles, options, experiment) if long is None else _long(roles, options, *long)
     extras = {roles.headers[k]: _mixed(roles, k, bool(options.reserved)) for k in sorted(roles.left + worded)}
     if not len(cells.row) and not options.reserved:

@@ -11,7 +11,7 @@ import pandas as pd
 from odefit.arrays import Array
 from odefit.data import vocabulary as usual
 from odefit.data.cells import MISSING, Column, Numbers, is_number, label, tidy
-from odefit.data.dates import is_date, special_times
+from odefit.data.dates import HOURS, is_date, special_times
 from odefit.data.layout import Sheet
 from odefit.data.names import match, simplified
 from odefit.errors import DataError, choices, listed
@@ -43,6 +43,7 @@ class Roles:
         self.left = [k for k, header in enumerate(sheet.headers) if header]
         self.reserved, self.notes = reserved, list(sheet.notes)
         self.numbers = cache(self._numbers)
+        self._clock: int | None = None
 
     def _numbers(self, k: int) -> Numbers:
         """A column's numbers. Its own cells settle the decimal mark, or else those of the whole table."""
@@ -108,6 +109,11 @@ class Roles:
             best = [k for k, rank in ranks.items() if rank == max(1, *ranks.values())]
             # A date that is the same in every row, such as that of the export, is no time axis.
             best = [k for k in best if len(self.columns[k].labels()[1]) > 1] or best if len(best) > 1 else best
+            if not best and (own := [h for h in self.headers if h in self.reserved and usual.time_rank(h) == 2]):
+                raise DataError(
+                    f"The model has a symbol {own[0]}, like the table's times. If it means time, declare "
+                    f"Model(..., time={own[0]}); otherwise rename it."
+                )
             if len(best) != 1:
                 headers = listed(repr(self.headers[k]) for k in best or self.left)
                 problem = (
@@ -124,8 +130,10 @@ class Roles:
                 f"({column.text(int(np.argmax(column.empty)))!r}). Fill it in, or delete the {self.sheet.place}."
             )
         if not column.numeric and (special := special_times(column, dayfirst, lambda row: self.sheet.where(k, row))):
-            self.notes += [special[1]] * bool(special[1])
-            return special[0], self.headers[k]
+            times, unit = special
+            self.notes += [f"{self.headers[k]!r} is counted in {unit}."] * bool(unit)
+            self._clock = k if unit == HOURS and times.max() < 24 else None
+            return times, unit or self.headers[k]
         found = self.numbers(k)
         if (bad := found.words | found.below | (found.value == -np.inf)).any():
             row = int(np.argmax(bad))
@@ -135,6 +143,18 @@ class Roles:
                 "another column."
             )
         return found.value, self.headers[k]
+
+    def require_one_day(self, time: Array, series: list[Array]) -> None:
+        """Refuse clock times that go back within a series, since they may have passed midnight."""
+        if (k := self._clock) is None:
+            return
+        repeats = [self.columns[j].labels()[0] for j in self.like(usual.REPLICATE)]
+        if (back := (pd.Series(time).groupby([*series, *repeats]).diff() < 0).to_numpy()).any():
+            row = int(np.argmax(back))
+            raise DataError(
+                f"{self.sheet.where(k, row)}: the clock goes back to {self.columns[k].text(row)!r}. If that is the "
+                "next day, add the dates or count on past 24:00; otherwise sort the rows."
+            )
 
     def long_form(self, observable: str | None, value: str | None) -> tuple[int, int] | None:
         """The columns of names and of values, if the table has a row for each measurement."""

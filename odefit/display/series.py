@@ -74,10 +74,11 @@ def _points(fit: Fit, axes: Axes, name: str, e: int, values: Array, style: dict[
 
 
 def _frame(fit: Fit, axes: Axes, name: str, log: bool | None) -> None:
-    """Choose the scale, and keep a curve that runs away from squeezing the data flat."""
+    """Choose the scale, and keep a curve or band that runs away from squeezing the rest flat."""
     measured = fit._problem.measurements
     series = next((each for each in measured.series if each.name == name), None)
-    values = measured.value[series.members] if series else np.empty(0)
+    curves = [np.asarray(line.get_ydata(), dtype=float) for line in axes.lines]
+    values = measured.value[series.members] if series else np.nan_to_num(np.concatenate([np.empty(0), *curves]))
     wide = any(s.noise.positive and np.ptp(np.log10(measured.value[s.members])) > 1.5 for s in measured.series)
     if log or (log is None and wide and series and series.noise.positive):
         axes.set_yscale("log")

@@ -37,10 +37,13 @@ def noise_matters(program: Program) -> bool:
 
 
 class Descent:
-    """Carries the damping and the history of one start from one solve to the next."""
+    """Carries the damping and the history of one start from one solve to the next.
 
-    def __init__(self, allowance: float, tolerance: float = TIGHT) -> None:
-        self.damping, self.allowance, self.tolerance = 1e-4, allowance, tolerance
+    While the fit is poor, it may use only the share `patience` of its `allowance`.
+    """
+
+    def __init__(self, allowance: float, tolerance: float = TIGHT, patience: float = 1.0) -> None:
+        self.damping, self.allowance, self.tolerance, self.patience = 1e-4, allowance, tolerance, patience
         self.history: list[tuple[float, float, float, float]] = []
         self.latest: tuple[Program, Array] | None = None
         self.penalty: float | None = None
@@ -69,8 +72,14 @@ class Descent:
             self.allowance = max(
                 self.allowance, program.effort * (LEAST_ITERATIONS + PER_UNKNOWN * program.problem.count)
             )
-        if self.effort > self.allowance:
+        if self.effort > self.allowance or (self.effort > self.patience * self.allowance and self._poor(program)):
             raise Exhausted
+
+    def _poor(self, program: Program) -> bool:
+        """Whether the latest iterate explains less than half of the data's variance."""
+        measured = program.problem.measurements
+        constant = np.sum((measured.spread / measured.scales(program.factors)) ** 2)
+        return not measured.modelled.any() and bool(self.history[-1][2] > constant / 2)
 
     def minimise(
         self, program: Program, x: Array, tolerance: float, iterations: int, kept: Kept | None = None

@@ -73,8 +73,8 @@ def _sentence(information: Information, members: Array, flat: Array) -> str:
     elif sums is not None:
         combinations = [_sum(names, row) for row in sums]
     else:
-        combinations = [f"{kept} combination{'s' * (kept > 1)} of {everything}"]
-        return f"Only {combinations[0]} {'is' if kept == 1 else 'are'} determined, not each of them."
+        count = f"1 combination of {everything} is" if kept == 1 else f"{kept} combinations of {everything} are"
+        return f"Only {count} determined here; odefit.profile shows the range of each."
     return f"Only {_joined(combinations)} {'is' if kept == 1 else 'are'} determined, not {everything} separately."
 
 

@@ -100,14 +100,10 @@ def enough(found: Pattern, agreeing: Sequence[bool]) -> str:
     if not found.structured and found.explained > 0.9 and found.spare >= 25:
         return NO_STRUCTURE
     # A poor local minimum is easily found twice, so the worse the fit looks, the more it takes.
-    poor = found.explained < 0.8
-    least, repeats = (
-        (24, 4)
-        if poor and found.structured
-        else (12, 3)
-        if poor or found.obvious
-        else (6, 3)
-        if found.structured
-        else (3, 2)
-    )
+    if found.explained < 0.8 and found.structured:
+        least, repeats = 24, 4
+    elif found.explained < 0.9 or found.obvious:
+        least, repeats = 12, 3
+    else:
+        least, repeats = 6 if found.structured or agreed < ran else 3, 3
     return "the best value was found again" if ran >= least and agreed >= repeats else ""

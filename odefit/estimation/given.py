@@ -8,6 +8,7 @@ import pandas as pd
 import sympy as sp
 
 from odefit.arrays import Array
+from odefit.data.dates import is_date
 from odefit.data.table import experiment_position
 from odefit.errors import DataError, ModelError, choices, listed
 from odefit.problem.inputs import Course
@@ -75,6 +76,8 @@ def started_by_hand(model: Model, given: Any) -> Model:
 
 def as_times(times: Any) -> Array:
     """One time or several, as an array."""
+    if any(is_date(time) or isinstance(time, np.timedelta64) for time in np.ravel(times)[:1]):
+        raise DataError("times must be numbers, not dates. A table's dates count in days from its first.")
     try:
         values = np.atleast_1d(np.asarray(times, dtype=float))
     except (TypeError, ValueError):

@@ -141,7 +141,7 @@ class Information:
         root, place = self._root(self._seen), np.ravel(np.searchsorted(self.moving, self.columns))
         distance = np.minimum(self.values - self.lower, self.upper - self.values) / self.units
         effect = np.linalg.norm(root, axis=0)[place]
-        self.at_bound = (distance < 1e-8) | ((distance < 1e-3) & (distance * effect < 1e-2))
+        self.at_bound = (distance < 1e-3) & (distance * effect < np.where(distance < 1e-8, 0.5, 1e-2))
         limits = np.vstack([np.eye(len(self.moving))[place[self.at_bound]], _independent(self._inequalities)])
         held = np.zeros(len(limits), dtype=bool)
         self.push = np.zeros(len(self.values))

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from odefit.arrays import Array
+from odefit.problem.measurements import transformed
 from odefit.problem.problem import Problem
 from odefit.symbolic.expressions import walk
 
@@ -108,6 +109,10 @@ class _Equations:
             self.equate(size, common)
         return common
 
+    def disturb(self, rng: np.random.Generator) -> None:
+        """Shift each equation by about as much as it is unsure."""
+        self.right = rng.normal(self.right, [1 / max(*pair, 1.0) for pair in self.weights]).tolist()
+
     def solve(self) -> Array:
         matrix = sparse.csr_array((self.entries, (self.rows, self.columns)), shape=(len(self.right), self.count))
         right, (above, below) = np.array(self.right), np.array(self.weights).reshape(-1, 2).T ** 2
@@ -138,16 +143,35 @@ def _typical(values: Array, relative: bool) -> Size | None:
     )
 
 
-def magnitudes(problem: Problem, guess: Array) -> Magnitudes:
-    """Guess the magnitudes. `guess` holds what is given of theta, and NaN elsewhere."""
+def _cycles(problem: Problem) -> float:
+    """How often a typical series rises and falls again within its experiment."""
+    measured, counts = problem.measurements, []
+    for series in measured.series:
+        members = series.members[measured.experiment[series.members] == measured.experiment[series.members[0]]]
+        values = transformed(series.noise, measured.value[members])[0]
+        values = (values - values.mean()) / measured.spread[members[0]]
+        # Noise alone swings too, but its neighbours are not alike.
+        if values[1:] @ values[:-1] > 0.25 * values @ values:
+            counts.append(np.count_nonzero(np.diff(np.sign(values[np.abs(values) > 0.6]))) / 2)
+    return float(np.median(counts)) if counts else 0.0
+
+
+def magnitudes(problem: Problem, guess: Array, rng: np.random.Generator | None = None) -> Magnitudes:
+    """Guess the magnitudes. `guess` holds what is given of theta, and NaN elsewhere.
+
+    With `rng`, each state moves at a pace of its own, and the terms still balance.
+    """
     model, design, unknowns, measured = problem.model, problem.design, problem.unknowns, problem.measurements
     parameters = list(unknowns.specs)
     others = [s for s in dict.fromkeys([*model.inputs, *problem.overrides]) if s not in unknowns.specs]
     equations = _Equations([*parameters, *model.states, *others])
     equations.known[model.time] = _constant(max(design.span, float(np.abs(design.ends).max())))
     size = equations.size
-    for state, rate in zip(model.states, design.dynamics.rhs, strict=True):
-        equations.match(rate, {**(size(state) or {}), -1: math.log(3 / design.span)}, 1.0, 0.2)
+    paces = np.full(design.n, math.log(3 * max(_cycles(problem), 1.0) / design.span))
+    if rng is not None:
+        paces += rng.normal(0.3, 0.8) + rng.normal(0, 0.6, design.n)
+    for state, rate, pace in zip(model.states, design.dynamics.rhs, paces.tolist(), strict=True):
+        equations.match(rate, {**(size(state) or {}), -1: pace}, 1.0, 0.2)
     for changes in (design.changes[0], *design._events):
         for state, value in changes.items():
             equations.match(value, size(state), *((4.0, 0.3) if value.is_number else (1.0, 1.0)))
@@ -169,6 +193,8 @@ def magnitudes(problem: Problem, guess: Array) -> Magnitudes:
             equations.equate(size(prior.expr), size(model._known(sp.sympify(centre))), 2.0)  # type: ignore[attr-defined]
     for k in np.flatnonzero(np.isfinite(guess)):
         equations.equate(size(unknowns.symbols[k]), _constant(guess[k]), SURE)
+    if rng is not None:
+        equations.disturb(rng)
     solution = equations.solve()
     theta = solution[[unknowns.column[symbol] for symbol in unknowns.symbols]] if len(unknowns) else np.empty(0)
     return Magnitudes(_within_bounds(theta, unknowns.lower, unknowns.upper), solution[len(parameters) :][: design.n])

@@ -19,7 +19,6 @@ from odefit.simulation.stepping import IntegrationError
 from odefit.solvers.options import GaussNewton, Ipopt, Shooting
 from odefit.solvers.shooting import ShootingProgram
 
-
 TOO_LONG = "it needed more work than a start is allowed"
 # Up to this many unknowns, shooting is cheap enough to finish what collocation began.
 FEW_UNKNOWNS = 100

@@ -111,6 +111,7 @@ class Start:
     seed: int = 0
     spline: Spline | None = None
     factors: Array | None = None
+    scouting: bool = False
 
 
 @dataclass(frozen=True)

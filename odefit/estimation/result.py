@@ -13,7 +13,7 @@ import pandas as pd
 from odefit.arrays import Array
 from odefit.data.table import experiment_position
 from odefit.errors import DataError, ModelError, choices
-from odefit.estimation.given import as_times, initial_values
+from odefit.estimation.given import as_times, initial_values, input_courses
 from odefit.estimation.information import Information
 from odefit.estimation.magnitudes import Magnitudes, magnitudes
 from odefit.estimation.notes import MOST_UNKNOWNS, notes
@@ -34,7 +34,7 @@ HISTORY = ("penalty", "objective", "data_term", "defect")
 class Fit:
     """A fitted model, from `fit`, `evaluate` or `load`. Print it for a summary.
 
-    ``fit[k]`` is the value of a parameter, estimated or fixed, by symbol or name.
+    ``fit[k]`` is the value of a parameter, estimated or fixed, by symbol or name; or of ``"y(0)"``.
 
     Attributes
     ----------
@@ -96,6 +96,8 @@ class Fit:
             return fixed[name]
         if own := [k for k, symbol in enumerate(unknowns.symbols) if symbol.name == name]:
             return pd.Series(self._estimate.theta[own], index=self._labels, name=name)
+        if name in (opening := self._problem.design.estimated_initial_values()):
+            return float(self.initial.iat[opening[name]])
         raise KeyError(f"The fit has no parameter {name!r}. {choices(name, [*unknowns.names, *fixed])}")
 
     @property
@@ -214,9 +216,13 @@ class Fit:
 
     def _outlook(self, times: Any, experiment: Any, initial: Any = None, inputs: Any = None) -> tuple[Outlook, int]:
         design = self._problem.design
-        anew = initial is not None and not np.isnan(initial_values(self.model, (1,), initial)).any()
-        alike = not any(spec.per_experiment for spec in design.unknowns.specs.values()) and (
-            inputs is not None or not design.inputs
+        # No experiment need be named if all that could differ between them is given.
+        anew = not np.isnan(initial_values(self.model, (1,), initial))[0, design.free].any()
+        alike = (
+            not any(spec.per_experiment for spec in design.unknowns.specs.values())
+            and not any(event.experiments for event in self.model.events)
+            and len(input_courses(self.model, inputs, as_times(times), design.labels[0])) == len(design.inputs)
+            and (initial is not None or inputs is not None)
         )
         e = 0 if experiment is None and anew and alike else experiment_position(design.labels, experiment)
         return outlook(design, self._check.nodes, e, as_times(times), initial, inputs), e

@@ -39,7 +39,8 @@ class Run:
         self, problem: Problem, settings: Settings, magnitudes: Magnitudes, start: Start, allowance: float
     ) -> None:
         self.problem, self.settings, self.magnitudes, self.start = problem, settings, magnitudes, start
-        self.design, self.penalty, self.descent = problem.design, settings.penalty, Descent(allowance)
+        self.design, self.penalty = problem.design, settings.penalty
+        self.descent = Descent(allowance, patience=0.15 if start.scouting else 1.0)
         choice, largest = settings.spline, problem.measurements.largest
         self.adaptive = isinstance(choice, RadauSpline) and choice.intervals is None
         self.tolerance = choice.tolerance if isinstance(choice, RadauSpline) else 1e-4

@@ -190,6 +190,7 @@ class Search:
             theta=estimate.theta,
             spline=estimate.spline,
             factors=estimate.factors,
+            scouting=False,
         )
         outcome = run_start((self.problem, self.settings, self.magnitudes, 2 * ALLOWANCE), start)
         if _rank(outcome) <= _rank(rival):

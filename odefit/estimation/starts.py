@@ -10,6 +10,7 @@ from odefit.arrays import Array
 from odefit.collocation.mesh import Spline
 from odefit.estimation.continuation import WORKING_LEVEL
 from odefit.estimation.magnitudes import Magnitudes
+from odefit.estimation.magnitudes import magnitudes as guess_magnitudes
 from odefit.estimation.records import Settings, Start
 from odefit.problem.problem import Problem
 from odefit.solvers.options import Shooting
@@ -53,10 +54,11 @@ def planned(problem: Problem, settings: Settings, magnitudes: Magnitudes, guess:
     unknowns = problem.unknowns
     typical = np.where(unknowns.upper <= 0, -magnitudes.theta, magnitudes.theta)
     typical = np.where((typical > unknowns.upper) & (-typical >= unknowns.lower), -typical, typical)
-    theta = np.where(np.isnan(guess.theta), typical, guess.theta)
-    theta = np.clip(
-        np.where(unknowns.log & (theta <= 0), 1e-6 * magnitudes.theta, theta), unknowns.lower, unknowns.upper
-    )
+    # Rates that begin equal would stay so wherever the model treats them alike, and end on a saddle.
+    tilt = np.exp(0.2 * np.cos(2.4 * np.arange(len(typical))))
+    tilted = np.where(np.isnan(guess.theta), [typical * tilt, typical / tilt], guess.theta)
+    tilted = np.where(unknowns.log & (tilted <= 0), 1e-6 * magnitudes.theta, tilted)
+    theta, mirrored = np.clip(tilted, unknowns.lower, unknowns.upper)
     informed = len(theta) > 0 and not np.isnan(guess.theta[~problem.noise_only]).any()
     base = Start(
         0,
@@ -70,7 +72,7 @@ def planned(problem: Problem, settings: Settings, magnitudes: Magnitudes, guess:
     kinds = _kinds(problem, settings)
     starts = [replace(base, kind=kind) for kind in kinds]
     if "collocation" in kinds:
-        starts.append(replace(base, level=HIGH_LEVEL))
+        starts.append(replace(base, level=HIGH_LEVEL, theta=mirrored))
     if guess.spline is not None:
         starts.insert(0, replace(base, kind="warm", level=WORKING_LEVEL, spline=guess.spline, factors=guess.factors))
     return [replace(start, number=k) for k, start in enumerate(starts)]
@@ -127,6 +129,18 @@ def sampled(
         )
 
 
+def _balanced(problem: Problem, start: Start, base: Start) -> Start:
+    """A start whose terms balance, at other paces than the first guess.
+
+    Independent values nearly always put a switch, such as a Hill term's, out of its state's reach.
+    """
+    unknowns, rng = problem.unknowns, np.random.default_rng(start.seed)
+    sizes = guess_magnitudes(problem, np.full(len(unknowns), np.nan), rng)
+    theta = np.copysign(sizes.theta, start.theta)
+    theta = np.clip(np.where(problem.noise_only, base.theta, theta), unknowns.lower, unknowns.upper)
+    return replace(start, theta=theta, states=sizes.states)
+
+
 def all_starts(
     problem: Problem, settings: Settings, magnitudes: Magnitudes, guess: Guess, total: int | None, seed: int
 ) -> Iterator[Start]:
@@ -139,4 +153,5 @@ def all_starts(
         return
     yield from first
     for number in count(len(first), 12):
-        yield from sampled(problem, settings, base, magnitudes, range(number, number + 12), rng, False)
+        for start in sampled(problem, settings, base, magnitudes, range(number, number + 12), rng, False):
+            yield replace(start if start.number // 2 % 2 else _balanced(problem, start, base), scouting=True)

@@ -1,7 +1,6 @@
 """A model bound to a table."""
 
 from collections.abc import Mapping
-from difflib import get_close_matches
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,12 +9,13 @@ import sympy as sp
 
 from odefit.arrays import Array
 from odefit.data.cells import is_number
-from odefit.data.names import match, simplified
+from odefit.data.names import match
 from odefit.data.table import Data, experiment_position, not_a_number
 from odefit.errors import DataError, ModelError, choices, listed
 from odefit.problem.design import Design
 from odefit.problem.inputs import CellNames, Column, courses
 from odefit.problem.measurements import Measurements
+from odefit.problem.slips import slips
 from odefit.problem.unknowns import Unknowns
 from odefit.symbolic.expressions import symbols_in
 from odefit.symbolic.model import Model
@@ -44,7 +44,6 @@ class Problem:
         self.model, self.data = model, data
         self._measured, self._strict, self._reach = measured, strict and measured, reach
         records = data._records
-        self.cautions: list[str] = []
         self.cache: dict[Any, Any] = {}
         headers = list(dict.fromkeys([*data.observables, *records.extras]))
         seen = symbols_in([*model.observables.values(), *model._scales.values()])
@@ -57,7 +56,6 @@ class Problem:
         self.measurements = Measurements(model, data, observed, overriding)
         self.used = [h for h in headers if h in {*found.values(), *overriding.values()}]
         self.ignored = [h for h in headers if h not in self.used]
-        self._caution_near_misses(observed)
 
         names = CellNames(model, data)
         inputs = {}
@@ -85,6 +83,7 @@ class Problem:
         self.named = names.used
         self.design = self._design(inputs)
         self.places = self.design.locate(self.measurements.experiment, self.measurements.time)
+        self.cautions = list(slips(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Problem, measured=self._measured, strict=self._strict, reach=self._reach), (
@@ -123,18 +122,9 @@ class Problem:
             raise DataError(
                 f"The table has no values for any of the model's observables ({listed(self.model.observables)}); "
                 f"its columns are {listed(headers, 12)}. Rename a column, or say what it measures: "
-                "Model(..., observables={column name: expression})."
+                "Model(..., observables={column name: expression}). Replicates go in rows of their own."
             )
         return observed
-
-    def _caution_near_misses(self, observed: Mapping[str, str]) -> None:
-        spare = {simplified(header): header for header in self.ignored}
-        for name in self.model.observables if spare else ():
-            if name not in observed and (close := get_close_matches(simplified(name), spare, n=1, cutoff=0.7)):
-                self.cautions.append(
-                    f"The column {spare[close[0]]!r} is ignored, and {name!r} is treated as hidden. If they are "
-                    "the same, rename the column."
-                )
 
     def _design(self, inputs: Mapping[sp.Symbol, Any]) -> Design:
         model, records, measured = self.model, self.data._records, self.measurements
@@ -147,13 +137,6 @@ class Problem:
         starts[np.isinf(starts)] = 0.0
         if model.start is not None:
             starts[:] = model.start
-        elif (
-            model._steady or any(not v.free_symbols & set(model.states) for v in model._first_values.values())
-        ) and starts.any():
-            self.cautions.append(
-                f"The initial values are taken to hold at the first time in the table, {starts[starts != 0][0]:g}, "
-                "and not at 0. Pass Model(..., start=...) to say when they hold."
-            )
         experiment, time = (
             (measured.experiment, measured.time) if self._measured else (records.experiment, records.time)
         )
@@ -174,12 +157,6 @@ class Problem:
                 longer[e] = np.fmax(longer[e], design.known_time(expr, e))
         for e in np.flatnonzero(settles).tolist():
             longer[e] = max([longer[e], *(t for c in inputs.values() for t in c[e].changes() if np.isfinite(t))])
-        for event in model.events:
-            if event.time.is_number and event.experiments is None and float(event.time) < starts.max() - design.margin:
-                self.cautions.append(
-                    f"The event at time {float(event.time):g} comes before the start, {starts.max():g}, and has no "
-                    "effect there. Pass Model(..., start=...) to begin earlier."
-                )
         return (
             design if (longer == ends).all() else Design(model, self.unknowns, labels, inputs, starts, longer, settles)
         )

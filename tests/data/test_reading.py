@@ -168,3 +168,11 @@ def test_random_tables_round_trip(numbers, marks, encoding, long, order):
     text = (tidy if long else wide.iloc[list(order)]).to_csv(index=False, sep=marks[0], decimal=marks[1])
     found = read(text.encode(encoding)).table[["experiment", "time", "observable", "value"]]
     assert sorted(found.values.tolist()) == sorted(tidy.values.tolist())
+
+
+def test_a_clock_that_may_have_passed_midnight_is_refused():
+    clock, values = ["18:00", "21:00", "00:00", "03:30"], [1.0, 2.0, 3.0, 4.0]
+    with pytest.raises(of.DataError, match="row 2: the clock goes back to '00:00'"):
+        of.read_data(pd.DataFrame({"time": clock, "y": values}))
+    apart = of.read_data(pd.DataFrame({"time": clock, "y": values, "experiment": list("aabb")}))
+    assert apart.table["time"].tolist() == [18, 21, 0, 3.5]
