@@ -18,7 +18,7 @@ from odefit.arrays import Array
 from odefit.codegen.dynamics import LOG_FLOOR
 from odefit.collocation.mesh import CubicMesh, Spline
 from odefit.collocation.refinement import local_units, scaled_stiffness, stiff_filter
-from odefit.problem.constraints import add_constraints, add_links
+from odefit.problem.constraints import PAIR, add_constraints, add_links, link_kernel
 from odefit.problem.design import Places
 from odefit.problem.problem import Problem
 from odefit.problem.program import Program
@@ -31,10 +31,20 @@ STIFF = 30.0
 
 
 class Collocation(Program):
-    """A problem on the mesh of `spline`. Values of states below `floor` times their size count as that."""
+    """A problem on the mesh of `spline`. Values of states below `floor` times their size count as that.
+
+    With a `tether`, the parameters on a log scale are drawn toward its values, by the rows `tethered`.
+    """
 
     def __init__(
-        self, problem: Problem, spline: Spline, magnitudes: Array, sizes: Array, watched: Places, floor: float = 1.0
+        self,
+        problem: Problem,
+        spline: Spline,
+        magnitudes: Array,
+        sizes: Array,
+        watched: Places,
+        floor: float = 1.0,
+        tether: Array | None = None,
     ) -> None:
         design, n = problem.design, problem.design.n
         self.mesh, self.logs, self.floor = spline.mesh, spline.logs, floor
@@ -42,6 +52,8 @@ class Collocation(Program):
         layout, _ = measured_layout(problem)
         add_constraints(layout, problem, self.mesh.points, watched)
         add_links(layout, design, self.logs, ~np.isnan(self._known[self.mesh.head]))
+        if tether is not None and len(drawn := np.flatnonzero(problem.unknowns.log & ~problem.noise_only)):
+            layout.add(link_kernel(PAIR, True), np.column_stack([drawn, layout.constants(tether[drawn])]), Role.TETHER)
         places = self.mesh.points.places
         time = design.clock(places)
         self._defect_arguments = np.column_stack(
@@ -66,6 +78,7 @@ class Collocation(Program):
         )
         self.windows = n * self.mesh.openings
         self.defects, self.links = self.rows.of(Role.DEFECT), self.rows.of(Role.LINK)
+        self.tethered = self.rows.of(Role.TETHER)
         self._stride, self._origin = np.where(log, 1.0, sizes), np.where(log, np.log(sizes), 0.0)
         self.linear_map, self.offset, self.exponential = self._map()
         self._by_x = self.linear_map.copy()

@@ -21,6 +21,9 @@ from odefit.solvers.options import Ipopt
 ROUGH_TOLERANCE = 1e-2
 # Once the equations cost this share of the data term, a higher penalty changes little more.
 SETTLED = 0.03
+# At a low penalty, a fit gains by shrinking hidden states to nothing. So on the approach, moving a parameter
+# e-fold costs this share of what missing the data altogether would.
+TETHER = 1e-4
 MOST_ROUNDS = 14
 
 
@@ -89,7 +92,9 @@ def _approach(run: Run, spline: Spline, level: float) -> tuple[Spline, Collocati
 
     def rough(spline: Spline) -> tuple[Collocation, Array]:
         # While the path is only a guess, positive states are held so at every node.
-        return _program(run, spline, 1.0, spline.mesh.nodes if run.penalty is None else NOWHERE)
+        if run.penalty is not None:
+            return _program(run, spline, 1.0, NOWHERE)
+        return _program(run, spline, 1.0, spline.mesh.nodes, run.theta)
 
     (program, x), hard_going = rough(spline), False
     last = WORKING_LEVEL if run.penalty is None else program.level_of(x, run.penalty)
@@ -114,9 +119,11 @@ def _approach(run: Run, spline: Spline, level: float) -> tuple[Spline, Collocati
     return spline, program
 
 
-def _program(run: Run, spline: Spline, floor: float, watched: Places) -> tuple[Collocation, Array]:
+def _program(
+    run: Run, spline: Spline, floor: float, watched: Places, tether: Array | None = None
+) -> tuple[Collocation, Array]:
     run.sizes = spline.sizes(run.sizes)
-    program = Collocation(run.problem, spline, run.magnitudes.theta, run.sizes, watched, floor)
+    program = Collocation(run.problem, spline, run.magnitudes.theta, run.sizes, watched, floor, tether)
     return program, run.adopt(program, program.pack(run.theta, spline))
 
 
@@ -126,6 +133,7 @@ def _weigh(run: Run, program: Collocation, x: Array, level: float, penalty: floa
     program.held[program.banded :] = run.problem.noise_only & (penalty is not None or level < WORKING_LEVEL)
     if penalty is None:
         program.weigh(x, level)
+        program.weight[program.tethered] = TETHER * program.information
     else:
         program.penalise(x, penalty, level)
 

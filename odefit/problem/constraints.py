@@ -16,6 +16,7 @@ from odefit.symbolic.constraints import Constraint
 from odefit.symbolic.expressions import symbols_in
 
 _AFTER = sp.Dummy("after")
+PAIR = Form(sp.symbols("after before", cls=sp.Dummy), ())
 _SPACING = sp.symbols("y0:3 c0:3", cls=sp.Dummy)
 
 

@@ -31,12 +31,13 @@ class Role(IntEnum):
     PRIOR = 2
     SOFT_EQUALITY = 3
     SOFT_INEQUALITY = 4
-    PREDICTION = 5
-    DEFECT = 6
-    LINK = 7
-    EQUALITY = 8
-    INEQUALITY = 9
-    PINNED = 10
+    TETHER = 5
+    PREDICTION = 6
+    DEFECT = 7
+    LINK = 8
+    EQUALITY = 9
+    INEQUALITY = 10
+    PINNED = 11
 
 
 @dataclass(frozen=True)

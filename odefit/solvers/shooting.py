@@ -3,21 +3,18 @@
 from collections.abc import Callable
 
 import numpy as np
-import sympy as sp
 from scipy import sparse
 
 from odefit.arrays import Array
-from odefit.problem.constraints import Path, add_constraints, link_kernel
+from odefit.problem.constraints import PAIR, Path, add_constraints, link_kernel
 from odefit.problem.design import Design, Places
 from odefit.problem.problem import Problem
 from odefit.problem.program import Program
 from odefit.problem.rows import Layout, Role, Rows
-from odefit.problem.terms import Form, measured_layout
+from odefit.problem.terms import measured_layout
 from odefit.problem.unknowns import Coordinates
 from odefit.simulation.integration import Integrator, Nodes, Seeds
 from odefit.simulation.stepping import IntegrationError
-
-_PAIR = Form(sp.symbols("after before", cls=sp.Dummy), ())
 
 
 def segment_starts(design: Design, segments: int) -> Places:
@@ -63,7 +60,7 @@ class ShootingProgram(Program):
         for kind in (False, True):
             node, state = np.nonzero((log[~first] == kind) & ~held[~first])
             pairs = np.column_stack([self._own[~first][node, state], arrived[node, state]])
-            layout.add(link_kernel(_PAIR, kind), pairs, Role.LINK, 2 * state + kind)
+            layout.add(link_kernel(PAIR, kind), pairs, Role.LINK, 2 * state + kind)
         self._path = Coordinates(np.tile(sizes, len(nodes)), log.ravel())
         super().__init__(
             problem,
