@@ -1,4 +1,4 @@
-"""Ten simulated problems on which the default strategy was not designed.
+"""Simulated problems beyond the reference cases: stiff, oscillating, mostly hidden, or in odd units.
 
 A problem is solved if the default fit succeeds, with an objective no worse than that of the true values.
 Usage: python benchmarks/unseen.py [SEED] [NAME ...]
@@ -60,6 +60,18 @@ PROBLEMS = {
     "Oregonator": (
         {x: a * (y + x * (1 - b * x - y)), y: (z - (1 + x) * y) / a, z: c * (x - z)},
         {a: 77.27, b: 8.375e-6, c: 0.161}, {x: 1, y: 2, z: 3}, [x, y, z], np.linspace(0, 360, 121), [x, y, z], LOG(0.1),
+    ),
+    "circadian clock, mRNA every 4 hours": (
+        {x: a / (1 + (z / b) ** 12) - c * x, y: 0.5 * x - d * y, z: 0.1 * y - e * z},
+        {a: 900, b: 2000, c: 0.16, d: 0.14, e: 0.18}, {x: 500, y: 3000, z: 2500}, [], np.linspace(0, 72, 19), [x], 80.0,
+    ),
+    "repressilator, one gene seen": (
+        {x: a / (1 + z**3) - b * x, y: a / (1 + x**3) - b * y, z: a / (1 + y**3) - b * z},
+        {a: 0.3, b: 0.02}, {x: 1, y: 5, z: 2}, [], np.linspace(0, 900, 46), [x], LOG(0.1),
+    ),
+    "acute infection, virus alone": (
+        {x: 1e4 - 0.01 * x - a * x * z, y: a * x * z - b * y, z: c * y - 23 * z},
+        {a: 2.4e-8, b: 0.7, c: 3000}, {x: 1e6, y: 0, z: 1e-3}, [x, y], np.linspace(5, 150, 30), [z], LOG(0.3),
     ),
 }  # fmt: skip
 

@@ -169,7 +169,10 @@ def magnitudes(problem: Problem, guess: Array, rng: np.random.Generator | None =
     size = equations.size
     paces = np.full(design.n, math.log(3 * max(_cycles(problem), 1.0) / design.span))
     if rng is not None:
-        paces += rng.normal(0.3, 0.8) + rng.normal(0, 0.6, design.n)
+        # Nothing much faster than the sampling can be seen.
+        samples = len(problem.places.distinct()[0]) / len(design.labels)
+        room = np.clip(math.log(2 * samples / design.span) - paces[0], 1.0, 3.5)
+        paces += rng.uniform(-0.5, room) + rng.normal(0, 0.6, design.n)
     for state, rate, pace in zip(model.states, design.dynamics.rhs, paces.tolist(), strict=True):
         equations.match(rate, {**(size(state) or {}), -1: pace}, 1.0, 0.2)
     for changes in (design.changes[0], *design._events):

@@ -74,7 +74,8 @@ class Outlook:
         """The states."""
         try:
             with np.errstate(all="ignore"):
-                return trajectory(self.design, theta, self.nodes, self.places, sizes)
+                states = trajectory(self.design, theta, self.nodes, self.places, sizes)
+                return self.design.unrounded(states, np.abs(states).max(axis=0) if sizes is None else sizes)
         except IntegrationError as error:
             raise ModelError(
                 f"The equations cannot be integrated: {error}. Check the parameters and initial values, or ask for "

@@ -60,7 +60,7 @@ def verify(
     """
     design, spline = problem.design, estimate.spline
     sizes = spline.sizes(sizes)
-    begin = nodes or Nodes.first(design, spline.at_nodes[spline.mesh.head[design.first]])
+    begin = nodes or Nodes.first(design, design.unrounded(spline.at_nodes[spline.mesh.head[design.first]], sizes))
     result = _verify(problem, estimate, magnitudes, sizes, free_noise, begin)
     check = result[1]
     if (

@@ -189,6 +189,11 @@ class Design:
             for i in np.flatnonzero(self.free)
         }
 
+    def unrounded(self, states: Array, sizes: Array) -> Array:
+        """Some states, with zero where only rounding has taken a positive one below it."""
+        positive = np.array([bool(y.is_nonnegative) for y in self.model.states])
+        return np.where(positive & (states < 0) & (states > -1e-6 * sizes), 0.0, states)
+
     def clock(self, places: Places) -> Array:
         """The time that the right-hand side sees: just inside the piece, so on the right side of a switch."""
         length = np.where(self.endless, 0.0, self.length)[places.piece]

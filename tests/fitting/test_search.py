@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from support import decay, fitted, k, table, y
+from support import c, decay, fitted, k, noise, table, x, y
+from unseen import made
 
 import odefit as of
 from odefit.estimation import search
@@ -131,3 +132,19 @@ def test_progress_goes_to_stderr(capsys):
     fitted(of.Model({y: -k * y}), table([0, 1, 2], y=[4, 2, 1]), starts=2, progress=True)
     printed = capsys.readouterr()
     assert "starts" in printed.err and not printed.out
+
+
+def test_an_oscillator_seen_in_one_state_at_six_samples_a_cycle():
+    model, data, true = made("circadian clock, mRNA every 4 hours", 1)
+    assert fitted(model, data, seed=1).objective <= true.objective
+
+
+def test_collocation_does_not_shrink_a_hidden_state_under_a_free_scale():
+    volume, times = sp.Symbol("V", positive=True), np.geomspace(0.25, 24, 12)
+    model = of.Model(
+        {x: -k * x, y: k * x - c * y / volume}, initial={x: 100, y: 0}, start=0, observables={"C": y / volume}
+    )
+    model = model.replace(noise=of.noise.LogNormal())
+    data = table(times, C=4 * (np.exp(-0.2 * times) - np.exp(-1.2 * times)) * np.exp(noise(0.05, 12)))
+    starts = fitted(model, data, starts=6).starts
+    assert starts.query("kind == 'collocation'")["agrees"].all()
