@@ -67,7 +67,7 @@ def gnotobiotic_mice():
     counts = SHARED / "data/bucci2016/data.csv"
     data = of.models.abundances(counts, biomass=["biomass1", "biomass2", "biomass3"], top=13)
     model = of.models.lotka_volterra(data.observables).replace(noise=of.noise.LogNormal())
-    return of.models.regularised(model, data, 10), data
+    return of.models.regularised(model, data, 100), data
 
 
 if __name__ == "__main__":

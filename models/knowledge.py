@@ -207,7 +207,7 @@ def sparse(model: of.Model, weight: Any = None, *, pattern: Any = None, eps: flo
     return model if weight is None else model.replace(priors=[*model.priors, of.priors.Sparse(a, weight, eps)])
 
 
-def regularised(model: of.Model, data: Any, weight: float = 1.0) -> of.Model:
+def regularised(model: of.Model, data: Any, weight: float = 20.0) -> of.Model:
     """Draw all rates toward zero, by a ridge that has no units. Most communities need one.
 
     Its terms are what each growth rate, and each interaction at the acting species' mean abundance, does to

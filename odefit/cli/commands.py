@@ -89,7 +89,7 @@ _TABLE = _options(
 _COMMUNITY = _options(
     click.option("--biomass", multiple=True, help="lotka-volterra: the rest are read counts; scale by this column."),
     click.option("--top", type=click.IntRange(1), help="lotka-volterra: keep the most abundant species."),
-    click.option("--ridge", type=float, help="lotka-volterra: draw the rates toward zero; try 1."),
+    click.option("--ridge", type=float, help="lotka-volterra: draw the rates toward zero; try 20."),
 )
 
 
@@ -137,7 +137,7 @@ def fit(model: str, data: str | None, out: Path | None, force: bool, as_json: bo
     \b
     Examples:
       odefit fit model.py data.csv --out results
-      odefit fit lotka-volterra counts.csv --biomass cfu --top 10 --ridge 1
+      odefit fit lotka-volterra counts.csv --biomass cfu --top 10 --ridge 20
     """  # noqa: D301
     outputs.require_room(out, force)
     chosen, table = inputs.problem(model, data, options)

@@ -100,10 +100,9 @@ class Descent:
         constraints, path = hard & (role >= Role.EQUALITY), hard & (role < Role.EQUALITY)
         per_state = len(program.sizes) * len(program.problem.design.labels)
         before, free_noise = np.inf, free_noise and noise_matters(program)
-        kept = None
+        kept, tolerance = None, max(self.tolerance, 1e-6 * hard.any())
         for _ in range(80):
-            first = before == np.inf and hard.any()
-            found = self.minimise(program, x, max(self.tolerance, 1e-6 * first), 150, kept)
+            found = self.minimise(program, x, tolerance, 150, kept)
             x, broken = found.x, program.violations(found.r)
             excess = max(
                 broken[path].sum() / per_state / drift,
@@ -117,9 +116,10 @@ class Descent:
                     program.set_factors(factors)
             if program.rounding > 1e-4:
                 program.rounding, changed = max(program.rounding / 10, 1e-4), True
-            settled = before < np.inf or not hard.any()
-            if excess <= 1 and not changed and settled:
+            if excess <= 1 and not changed and tolerance == self.tolerance:
                 return found, np.empty(0, dtype=int)
+            # While the noise scales still move, the minimum is not worth finding exactly.
+            tolerance = max(self.tolerance, min(1e-2 * moved**2, 1e-6) * changed)
             # A higher penalty would only slow a descent that has not yet arrived.
             slow = excess > max(0.1 * before, 1.0) and moved < (1e-4 if found.trouble else 1e-3)
             if excess > max(0.9 * before, 1.0) and program.level >= HIGHEST_LEVEL:

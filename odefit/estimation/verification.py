@@ -192,7 +192,8 @@ def verdict(problem: Problem, check: Check, trouble: str, broken: Array, penalis
     if check.failure:
         return Status.NOT_INTEGRABLE, (
             f"The equations cannot be integrated at these parameters: {check.failure}. Check the equations and "
-            "initial values, and keep the parameters in a sensible range with bounds, priors or positive=True."
+            "initial values. If they are right, a spline may be following an unstable solution: keep the parameters "
+            "in a sensible range with bounds, stronger priors or positive=True."
         )
     relative = np.array([series.noise.positive for series in measured.series])[measured.which]
     if (vanished := relative & ~measured.censored & (check.predicted <= 0)).any():

@@ -3,10 +3,13 @@
 A step p minimises ``g'p + p'(J'CJ + mu D)p/2`` within the bounds, where C holds the rows' curvatures and D
 measures a step against the unknowns' own sizes. The damping mu falls when the model predicts the cost well
 and rises when it does not. A large penalty makes the valley narrow and curved, so a step that disappoints is
-first bent back toward the valley, by further solves with the same factors.
+first bent back toward the valley, by further solves with the same factors. Where the residuals are large,
+J'CJ lacks much of the curvature and progress is slow; a step that learns the rest from recent gradients is
+then tried too.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +20,7 @@ from odefit.arrays import Array
 from odefit.problem.program import LOG_REACH, Program
 from odefit.solvers.normal_equations import Factors, NormalEquations
 
-LEAST_DAMPING, MOST_CORRECTIONS = 1e-15, 6
+LEAST_DAMPING, MOST_CORRECTIONS, MEMORY = 1e-15, 6, 8
 # A point, its rows, and the fall in cost on the way to it.
 Trial = tuple[Array, Array, float]
 
@@ -158,7 +161,7 @@ def minimise(
     `record` is told the program, x and the rows after each step. Raises FloatingPointError if the first
     point cannot be evaluated.
     """
-    here, before = _Linearisation(program, x), np.inf
+    here, before, secants = _Linearisation(program, x), np.inf, deque[tuple[Array, Array]](maxlen=MEMORY)
     for _ in range(iterations):
         enough = tolerance * here.misfit + program.resolution(here.misfit)
         trial, growth, refused, blocked = None, 2.0, False, False
@@ -195,6 +198,8 @@ def minimise(
                 # A step that only bending saved was about as long as a step can be.
                 easing = max(0.5 if far else 0.1, 1 - (2 * min(trial[2] / promised, 1) - 1) ** 3)
                 damping = max(damping * easing, LEAST_DAMPING)
+                if len(secants) >= 2 and promised > 0.2 * before:
+                    trial = _better(trial, _accelerated(here, factors, secants))
                 kept, before = made if not far and 0.75 < trial[2] / promised < 1.3 else None, promised
                 break
             trial, refused, growth = None, True, 2 * growth
@@ -203,9 +208,11 @@ def minimise(
                 return Minimum(here.x, here.r, 1.0, "no step lowers the objective")
         record(program, trial[0], trial[1])
         try:
-            here = _Linearisation(program, trial[0])
+            here, (earlier, gradient) = _Linearisation(program, trial[0]), (here.x, here.gradient)
         except FloatingPointError as error:
             return Minimum(trial[0], trial[1], damping, str(error))
+        if (here.x - earlier) @ (here.gradient - gradient) > 0:
+            secants.append((here.x - earlier, here.gradient - gradient))
     return Minimum(here.x, here.r, damping, "the iterations ran out")
 
 
@@ -228,6 +235,24 @@ def _bent(here: _Linearisation, step: Array, factors: Factors, trial: Trial, pro
         if trial[2] > 0.75 * promised or promised - trial[2] > 0.6 * shortfall:
             break
     return trial
+
+
+def _accelerated(here: _Linearisation, factors: Factors, secants: Sequence[tuple[Array, Array]]) -> Trial:
+    """A step of limited-memory BFGS that begins from these factors, by the two-loop recursion."""
+    gradient, shares = here.gradient, []
+    for moved, change in reversed(secants):
+        shares.append(moved @ gradient / (moved @ change))
+        gradient = gradient - shares[-1] * change
+    try:
+        step = factors.step(gradient, here.lower, here.upper)
+    except np.linalg.LinAlgError:
+        return here.x, here.r, 0.0
+    for (moved, change), share in zip(secants, reversed(shares), strict=True):
+        step = step - (share + change @ step / (moved @ change)) * moved
+    theta = step[here.program.banded :]
+    theta[:] = np.clip(theta, here.lower, here.upper)
+    promised, trial = -float(here.gradient @ step) / 2, here.attempt(step)
+    return _bent(here, step, factors, trial, promised) if -np.inf < trial[2] < 0.5 * promised else trial
 
 
 def _better(trial: Trial, other: Trial) -> Trial:

@@ -22,7 +22,7 @@ from odefit.solvers.box import within_box
 # Experiments are taken together until E has about this many entries.
 CHUNK = 200_000
 # From this many parameters on, the triangular solves pay to be blocked, and F to be a sparse product.
-BLOCKED, SPARSE = 48, 300
+BLOCKED, SPARSE = 48, 100
 
 
 @dataclass(frozen=True)
