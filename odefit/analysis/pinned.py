@@ -6,7 +6,7 @@ import numpy as np
 
 from odefit.analysis.quantities import Quantities
 from odefit.arrays import Array
-from odefit.estimation.continuation import WORKING_LEVEL, Descent
+from odefit.estimation.continuation import WORKING_LEVEL, Allowance, Descent
 from odefit.problem.noise_levels import likeliest_factors
 from odefit.problem.rows import Role
 from odefit.simulation.integration import Integrator
@@ -113,7 +113,7 @@ class Pinned:
         program = self.program
         program.shift[:] = 0.0
         program.weigh(x, WORKING_LEVEL)
-        found, broken = Descent(np.inf, 1e-5).tighten(program, x, 1e-6, program.weigh, True)
+        found, broken = Descent(Allowance(), 1e-5).tighten(program, x, 1e-6, program.weigh, True)
         delta = self._objective(found.r) - self._lowest
         if not np.isfinite(delta):
             return None

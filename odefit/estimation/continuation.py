@@ -1,6 +1,7 @@
 """Solving one program: raising the penalty, then updating multipliers and noise until both are at rest."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,14 +37,23 @@ def noise_matters(program: Program) -> bool:
     return len(program.factors) > 0 and bool((measured.factor != 0).any() or rows.losses or others.any())
 
 
-class Descent:
-    """Carries the damping and the history of one start from one solve to the next.
+@dataclass(frozen=True)
+class Allowance:
+    """The work that a start may do, in nominal seconds.
 
-    While the fit is poor, it may use only the share `patience` of its `allowance`.
+    It is `least`, or up to `most` if the problem is large; while the fit is poor, the share `patience` of that.
     """
 
-    def __init__(self, allowance: float, tolerance: float = TIGHT, patience: float = 1.0) -> None:
-        self.damping, self.allowance, self.tolerance, self.patience = 1e-4, allowance, tolerance, patience
+    least: float = np.inf
+    most: float = np.inf
+    patience: float = 1.0
+
+
+class Descent:
+    """Carries the damping and the history of one start from one solve to the next."""
+
+    def __init__(self, terms: Allowance, tolerance: float = TIGHT) -> None:
+        self.damping, self.terms, self.allowance, self.tolerance = 1e-4, terms, terms.least, tolerance
         self.history: list[tuple[float, float, float, float]] = []
         self.latest: tuple[Program, Array] | None = None
         self.penalty: float | None = None
@@ -69,10 +79,10 @@ class Descent:
     def _record(self, program: Program, x: Array, r: Array) -> None:
         self.note(program, x, r, program.level)
         if len(self.history) == 1:
-            self.allowance = max(
-                self.allowance, program.effort * (LEAST_ITERATIONS + PER_UNKNOWN * program.problem.count)
-            )
-        if self.effort > self.allowance or (self.effort > self.patience * self.allowance and self._poor(program)):
+            needed = program.effort * (LEAST_ITERATIONS + PER_UNKNOWN * program.problem.count)
+            self.allowance = min(max(self.allowance, needed), self.terms.most)
+        share = self.effort / self.allowance
+        if share > 1 or (share > self.terms.patience and self._poor(program)):
             raise Exhausted
 
     def _poor(self, program: Program) -> bool:

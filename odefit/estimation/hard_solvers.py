@@ -7,7 +7,7 @@ import numpy as np
 from odefit.arrays import Array
 from odefit.collocation.nlp import Nlp
 from odefit.collocation.program import Collocation
-from odefit.estimation.continuation import WORKING_LEVEL, Descent, noise_matters
+from odefit.estimation.continuation import WORKING_LEVEL, Allowance, Descent, noise_matters
 from odefit.problem.noise_levels import likeliest_factors
 from odefit.problem.program import Program
 from odefit.problem.rows import Role
@@ -70,7 +70,7 @@ def is_optimal(program: Collocation, x: Array) -> bool:
         with np.errstate(all="ignore"):
             before = program.terms(program.values(x))[0][~program.hard].sum()
             _raise(program, max(program.level, WORKING_LEVEL))
-            found, _ = Descent(np.inf).tighten(program, x, 1e-7, lambda x, level: _raise(program, level), False)
+            found, _ = Descent(Allowance()).tighten(program, x, 1e-7, lambda x, level: _raise(program, level), False)
     except (FloatingPointError, np.linalg.LinAlgError):
         return False
     value, slope, bend = (part[~program.hard] for part in program.terms(found.r))

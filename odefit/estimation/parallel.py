@@ -9,10 +9,11 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -52,9 +53,15 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_threaded(wanted: bool = True) -> AbstractContextManager[Any]:
-    """Limit BLAS to one thread: more only slow down small matrices."""
-    return _controller().limit(limits=1) if wanted else nullcontext()
+def single_threaded(small: bool = True) -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread: more only slow down small matrices.
+
+    For large ones NumPy keeps its threads. Where SciPy has a BLAS of its own, its idle threads would hold the cores.
+    """
+    paths = [library["filepath"] for library in _controller().info()]
+    own = [path for path in paths if Path(path).parent.name.startswith("numpy")]
+    limited = paths if small else [path for path in paths if own and path not in own]
+    return _controller().select(filepath=limited).limit(limits=1)
 
 
 def _attempt(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:

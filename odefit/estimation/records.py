@@ -111,7 +111,6 @@ class Start:
     seed: int = 0
     spline: Spline | None = None
     factors: Array | None = None
-    scouting: bool = False
 
 
 @dataclass(frozen=True)

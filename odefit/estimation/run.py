@@ -5,7 +5,7 @@ import numpy as np
 from odefit.arrays import Array
 from odefit.collocation.mesh import Spline
 from odefit.collocation.splines import RadauSpline
-from odefit.estimation.continuation import Descent
+from odefit.estimation.continuation import Allowance, Descent
 from odefit.estimation.magnitudes import Magnitudes
 from odefit.estimation.records import Check, Estimate, Settings, Start
 from odefit.estimation.standing import Standing
@@ -21,7 +21,7 @@ FINEST_TOLERANCE = 1e-11
 
 
 class Run:
-    """Where one start has got to. `allowance` is the work that it may do, in nominal seconds.
+    """Where one start has got to.
 
     Attributes
     ----------
@@ -36,11 +36,10 @@ class Run:
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, magnitudes: Magnitudes, start: Start, allowance: float
+        self, problem: Problem, settings: Settings, magnitudes: Magnitudes, start: Start, allowance: Allowance
     ) -> None:
         self.problem, self.settings, self.magnitudes, self.start = problem, settings, magnitudes, start
-        self.design, self.penalty = problem.design, settings.penalty
-        self.descent = Descent(allowance, patience=0.15 if start.scouting else 1.0)
+        self.design, self.penalty, self.descent = problem.design, settings.penalty, Descent(allowance)
         choice, largest = settings.spline, problem.measurements.largest
         self.adaptive = isinstance(choice, RadauSpline) and choice.intervals is None
         self.tolerance = choice.tolerance if isinstance(choice, RadauSpline) else 1e-4

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from odefit.estimation.checkpoint import Checkpoint, fingerprint
-from odefit.estimation.continuation import WORKING_LEVEL
+from odefit.estimation.continuation import WORKING_LEVEL, Allowance
 from odefit.estimation.evidence import EXACT, NO_STRUCTURE, enough, margin, pattern
 from odefit.estimation.magnitudes import Magnitudes, magnitudes
 from odefit.estimation.one_start import FEW_UNKNOWNS, Interrupted, outcome_of
@@ -26,9 +26,12 @@ MOST_STARTS, BUDGET, ALLOWANCE = 60, 30.0, 4.0
 DECISIVE = 100.0
 
 
-def run_start(shared: tuple[Problem, Settings, Magnitudes, float], start: Start) -> Outcome:
-    """Run one start."""
-    problem, settings, sizes, allowance = shared
+def run_start(shared: tuple[Problem, Settings, Magnitudes, int | None], start: Start) -> Outcome:
+    """Run one of so many starts; None is the default search, whose later starts must fit in its budget."""
+    problem, settings, sizes, total = shared
+    allowance = Allowance(BUDGET if total == 1 else ALLOWANCE)
+    if total is None and start.number:
+        allowance = Allowance(ALLOWANCE, BUDGET, 1.0 if start.number < 3 else 0.15)
     return outcome_of(Run(problem, settings, sizes, start, allowance))
 
 
@@ -67,7 +70,7 @@ class Search:
             for outcome in checkpoint.recall(islice(self._starts(), checkpoint.reach)):
                 self._add(outcome)
         starts = (start for start in self._starts() if start.number not in self.outcomes and not self.reason)
-        shared = self.problem, self.settings, self.magnitudes, BUDGET if self.total == 1 else ALLOWANCE
+        shared = self.problem, self.settings, self.magnitudes, self.total
         try:
             with (
                 progress_bar("starts", self.total and self.total - len(self.outcomes), resources.progress) as tick,
@@ -190,9 +193,8 @@ class Search:
             theta=estimate.theta,
             spline=estimate.spline,
             factors=estimate.factors,
-            scouting=False,
         )
-        outcome = run_start((self.problem, self.settings, self.magnitudes, 2 * ALLOWANCE), start)
+        outcome = outcome_of(Run(self.problem, self.settings, self.magnitudes, start, Allowance(2 * ALLOWANCE)))
         if _rank(outcome) <= _rank(rival):
             del self._whole[start.number]
             self._add(

@@ -154,4 +154,4 @@ def all_starts(
     yield from first
     for number in count(len(first), 12):
         for start in sampled(problem, settings, base, magnitudes, range(number, number + 12), rng, False):
-            yield replace(start if start.number // 2 % 2 else _balanced(problem, start, base), scouting=True)
+            yield start if start.number // 2 % 2 else _balanced(problem, start, base)
