@@ -155,7 +155,7 @@ def main(parts):
         for method in ["odefit", "odefit:Ipopt", "hand:2", "hand:4", "scipy"]:
             measure("study", method, 15 if method != "scipy" else 1)
         if importlib.util.find_spec("symfit"):
-            measure("study", "symfit", 0, timeout=300)
+            measure("study", "symfit", 0, timeout=120)
     if "twelve" in parts:
         for method, repeats in {"odefit": 5, "odefit:Ipopt": 1, "hand:1": 3, "scipy": 0}.items():
             measure("twelve", method, repeats)

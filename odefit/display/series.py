@@ -88,7 +88,7 @@ def _frame(fit: Fit, axes: Axes, name: str, log: bool | None) -> None:
             axes.set_ylim(max(low, values[values > 0].min(initial=high) / 30), min(high, values.max() * 30))
         else:
             room = 3 * max(np.ptp(values), np.abs(values).max())
-            axes.set_ylim(max(low, values.min() - room), min(high, values.max() + room))
+            axes.set_ylim(max(low, values.min() - room, axes.dataLim.y0 - room / 20), min(high, values.max() + room))
 
 
 def trajectories(
