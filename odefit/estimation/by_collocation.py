@@ -39,8 +39,9 @@ def collocate(run: Run, spline: Spline, level: float, solver: object) -> Spline:
             program, _ = _program(run, spline, min(floor_for(run.tolerance), 0.1), run.watched)
         x, reweigh = program.pack(run.theta, spline), partial(_weigh, run, program)
         reweigh(x, level)
+        # At an explicit penalty the spline itself is free, so there can be no surplus of equalities.
+        surplus = run.penalty is None and (program.rows.role == Role.EQUALITY).sum() > run.problem.count
         # IPOPT takes over as soon as the equations nearly hold.
-        surplus = (program.rows.role == Role.EQUALITY).sum() > run.problem.count
         drift = 0.1 * run.tolerance if solver is None or surplus else max(1e-3, run.tolerance)
         found, run.broken = run.descent.tighten(program, x, drift, reweigh, run.penalty is None)
         run.accept(program, found)

@@ -1,10 +1,10 @@
 """Guessing how large each parameter and hidden state is.
 
-Each term of an equation should move its state by about that state's size over the time span; the terms of a
-sum should be alike; the argument of a function should be near 1; an observable should be the size of its
-data. In logarithms these are linear equations for the magnitudes, solved by least squares. Every one of them
-respects units, so the guesses do too. Some are one-sided: a term may well be too small to move its state,
-and a state may well outgrow its initial value.
+Each term of an equation should move its state by about that state's size over the time span, or over one cycle of
+oscillating data; the terms of a sum should be alike; the argument of a function should be near 1; an observable
+should be the size of its data. In logarithms these are linear equations for the magnitudes, solved by least
+squares. Every one of them respects units, so the guesses do too. Some are one-sided: a term may well be too small
+to move its state, and a state may well outgrow its initial value.
 """
 
 import math
@@ -170,8 +170,7 @@ def magnitudes(problem: Problem, guess: Array, rng: np.random.Generator | None =
     paces = np.full(design.n, math.log(3 * max(_cycles(problem), 1.0) / design.span))
     if rng is not None:
         # Nothing much faster than the sampling can be seen.
-        samples = len(problem.places.distinct()[0]) / len(design.labels)
-        room = np.clip(math.log(2 * samples / design.span) - paces[0], 1.0, 3.5)
+        room = np.clip(math.log(2 * problem.samples / design.span) - paces[0], 1.0, 3.5)
         paces += rng.uniform(-0.5, room) + rng.normal(0, 0.6, design.n)
     for state, rate, pace in zip(model.states, design.dynamics.rhs, paces.tolist(), strict=True):
         equations.match(rate, {**(size(state) or {}), -1: pace}, 1.0, 0.2)

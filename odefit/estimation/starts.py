@@ -34,8 +34,7 @@ class Guess:
 
 def low_level(problem: Problem) -> float:
     """The penalty at which the spline smooths over about one sampling interval."""
-    samples = len(problem.places.distinct()[0]) / len(problem.design.labels)
-    return float(np.clip(1 / samples**2, 1e-6, 1e-2))
+    return float(np.clip(1 / problem.samples**2, 1e-6, 1e-2))
 
 
 def _kinds(problem: Problem, settings: Settings) -> list[str]:

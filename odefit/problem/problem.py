@@ -167,6 +167,11 @@ class Problem:
         return len(self.unknowns) + int(self.design.free.sum()) * len(self.design.labels)
 
     @cached_property
+    def samples(self) -> float:
+        """The mean number of distinct times at which an experiment is measured."""
+        return len(self.places.distinct()[0]) / len(self.design.labels)
+
+    @cached_property
     def direct(self) -> dict[int, Array]:
         """The measurements of each state that is observed as it is."""
         position = {y: i for i, y in enumerate(self.model.states)}

@@ -84,6 +84,13 @@ def test_a_path_equality_that_the_mesh_cannot_keep_exactly(solver):
     assert fit.chi2 == pytest.approx(fitted(reduced, data).chi2, rel=1e-4) and fit.violation <= 1e-6
 
 
+def test_ipopt_keeps_a_path_equality_hard_when_the_equations_are_penalised():
+    model = of.Model({x: -k * x, y: 2 * k * x}, constraints=[sp.Eq(x + y, 5)], noise=KNOWN)
+    data = table(x=3 * np.exp(-TIMES), y=2 + 6 * (1 - np.exp(-TIMES)))
+    fit = fitted(model, data, solver=of.Ipopt(penalty=10), spline=of.RadauSpline(intervals=8), starts=1)
+    np.testing.assert_allclose(fit.spline(TIMES).sum(axis=1), 5, atol=1e-6)
+
+
 def test_contradictory_constraints_are_named(solver):
     with pytest.warns(of.FitWarning):
         fit = of.fit(*line(constraints=[a + b >= 3, b <= 50, a + b <= 1]), solver=solver, starts=1)
