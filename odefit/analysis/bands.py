@@ -52,7 +52,7 @@ def bands(fit: Fit, times: Any, experiment: Any = None, *, level: float = 0.95) 
     """
     information, problem, theta = trusted(fit), fit._problem, fit._estimate.theta
     view, e = fit._forecast(times, experiment)
-    exprs, count, states = outputs(problem, e), len(view.times), view.integrate(theta, fit._sizes)
+    exprs, count, path = outputs(problem, e), len(view.times), view.path(theta, fit._sizes)
     values, gradients = information.gradients(view.rows(list(exprs.values())), view.timeline, view.nodes)
     undefined = view.undefined(exprs.values())
     values = np.where(undefined, np.nan, values.reshape(-1, count))
@@ -67,7 +67,7 @@ def bands(fit: Fit, times: Any, experiment: Any = None, *, level: float = 0.95) 
             width = np.where(own.sd > 0, information.reach(level, own.parts) * own.sd, 0)
             lower, upper = _around(value, width, log)
             if series is not None:
-                scale, group = _noise_at(fit, series, view, e, states)
+                scale, group = _noise_at(fit, series, view, e, path)
                 if isinstance(series.noise, Count):
                     wider = _new_counts(series.noise, value, own.sd, scale, level)
                 else:
@@ -86,7 +86,7 @@ def _around(value: Array, width: Array, log: bool) -> Array:
     return np.where(log & (value > 0), value * np.exp(steps / value), np.where(log & (value == 0), 0, value + steps))
 
 
-def _noise_at(fit: Fit, series: Series, view: Forecast, e: int, states: Array) -> tuple[Array, Array]:
+def _noise_at(fit: Fit, series: Series, view: Forecast, e: int, path: Any) -> tuple[Array, Array]:
     """At each time, the noise scale of a new measurement and its group. It is NaN where the table leaves it open."""
     problem, group = fit._problem, fit._information.group
     measured, members = problem.measurements, series.members
@@ -98,7 +98,7 @@ def _noise_at(fit: Fit, series: Series, view: Forecast, e: int, states: Array) -
         overridden = series.scale.free_symbols & problem.overrides.keys() - set(fit.model.inputs)
         if all(problem.overrides[symbol].is_constant(measured.row[alike]) for symbol in overridden):
             expr = as_in(problem, series.name, series.scale, e)
-            scale = view.table({"scale": expr}, fit._estimate.theta, states)["scale"].to_numpy(copy=True)
+            scale = view.table({"scale": expr}, fit._estimate.theta, path)["scale"].to_numpy(copy=True)
     elif np.ptp(scales[alike]) == 0:
         scale[:] = scales[alike[0]]
     for k in np.flatnonzero(np.isnan(scale)):

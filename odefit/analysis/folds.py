@@ -13,7 +13,7 @@ from odefit.estimation.evaluating import evaluated
 from odefit.estimation.fitting import solve
 from odefit.estimation.guesses import guessed
 from odefit.estimation.result import Fit
-from odefit.integration.integrator import Nodes
+from odefit.integration.records import Nodes
 from odefit.problem.counting import residuals_and_widths
 from odefit.problem.measurements import transformed
 from odefit.problem.problem import Problem

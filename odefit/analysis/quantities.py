@@ -12,8 +12,8 @@ from odefit.arrays import Array
 from odefit.diagnostics.information import Errors, Information
 from odefit.errors import FitWarning, ModelError, listed
 from odefit.estimation.result import Fit
-from odefit.integration.integrator import Nodes
 from odefit.integration.lsoda import Lsoda
+from odefit.integration.records import Nodes
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Layout, Role, Rows
 from odefit.problem.terms import add_expression

@@ -10,8 +10,8 @@ from odefit.analysis.quantities import require_fit
 from odefit.errors import ModelError
 from odefit.estimation.given import started_by_hand
 from odefit.estimation.result import Fit
-from odefit.integration.integrator import IntegrationError, Nodes, Seeds
-from odefit.integration.lsoda import Lsoda
+from odefit.integration.choice import for_sensitivities
+from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.problem.timeline import Timeline
 
 
@@ -84,6 +84,10 @@ def sensitivities(fit: Fit, times: Any = None) -> Sensitivities:
 def _jacobian(fit: Fit, timeline: Timeline, first: Any, experiment: int, times: Any, seeds: Seeds) -> Any:
     places, nodes = timeline.locate(np.full(len(times), experiment), times), Nodes.first(timeline, first)
     try:
-        return Lsoda(timeline, fit._sizes).sensitivities(fit._estimate.theta, nodes, places, seeds)[1].toarray()
+        return (
+            for_sensitivities(timeline, fit._sizes)
+            .sensitivities(fit._estimate.theta, nodes, places, seeds)[1]
+            .toarray()
+        )
     except IntegrationError as error:
         raise ModelError(f"The sensitivities cannot be integrated: {error}. Ask for earlier times.") from None

@@ -33,6 +33,12 @@ class Dynamics:
         self.proportional = np.array([_proportional(f, y) for f, y in zip(rhs, states, strict=True)])
 
     @cached_property
+    def linear(self) -> bool:
+        """Whether f is A y + b, with neither of them a function of time."""
+        states = set(self.states)
+        return not self.timed and all(_linear(rate, states) for rate in self.rhs)
+
+    @cached_property
     def roots(self) -> list[sp.Pow]:
         """The powers of states that may lie between 0 and 1. Where such a base is zero, f has no derivative."""
         powers = (node for node in walk(self.rhs) if node.is_Pow and node.base.free_symbols & set(self.states))
@@ -89,6 +95,23 @@ class Dynamics:
             ca.Function("linearised", inputs, [ca.densify(rates), by_z, jacobian[:, n:]]),
         )
 
+    def abreast(self, count: int) -> tuple[ca.Function, ca.Function]:
+        """The first two of `flow` for so many pieces, by the share of each one's length that has passed."""
+        return _abreast(self, count)
+
+
+@lru_cache(maxsize=256)
+def _abreast(dynamics: Dynamics, count: int) -> tuple[ca.Function, ca.Function]:
+    z, share, setting = dynamics.flow[0].sx_in()
+    length = ca.SX.sym("length")
+    rates, jacobian = (
+        ca.Function("scaled", [z, share, length, setting], [length * f(z, share * length, setting)]).map(
+            count, [False, True, False, False]
+        )
+        for f in dynamics.flow[:2]
+    )
+    return rates, jacobian
+
 
 @lru_cache(maxsize=64)
 def variational(dynamics: Dynamics, columns: tuple[int, ...], width: int) -> ca.Function:
@@ -108,6 +131,13 @@ def variational(dynamics: Dynamics, columns: tuple[int, ...], width: int) -> ca.
     result = ca.vertcat(rates, ca.vec(ca.densify(change)))
     function = ca.Function("variational", [stacked, elapsed, setting, seeds], [result])
     return function.expand() if by_z.nnz() * width < SMALL else function
+
+
+def _linear(rate: sp.Expr, states: set[sp.Symbol]) -> bool:
+    holding = [part for part in rate.args if symbols_in([part]) & states]
+    return not holding or (
+        (rate.is_Add or (rate.is_Mul and len(holding) == 1)) and all(_linear(p, states) for p in holding)
+    )
 
 
 def _proportional(rate: sp.Expr, state: sp.Symbol) -> bool:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odefit.arrays import Array, groups
+from odefit.arrays import Array
 from odefit.collocation.mesh import CubicMesh, Mesh
 from odefit.errors import ModelError, require_count
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.timeline import NOWHERE, Places, Timeline
 
 # Measurement times are mesh nodes while an experiment has no more than this many.
 MOST_ANCHORS = 400
@@ -69,43 +69,45 @@ def first_mesh(choice: RadauSpline | CubicSpline, timeline: Timeline, measured: 
     """The mesh that a fit begins with."""
     total = np.maximum(timeline.ends - timeline.starts, timeline.margin)[timeline.experiment]
     share = np.where(timeline.endless, 0.0, timeline.length) / total
-    live: list[int] = np.flatnonzero(timeline.length > 0).tolist()
     if isinstance(choice, CubicSpline):
+        live: list[int] = np.flatnonzero(timeline.length > 0).tolist()
         if timeline.endless.any():
             raise ModelError("CubicSpline cannot follow a model to its steady state. Use RadauSpline.")
         knots = np.maximum(np.round(share * (choice.knots - 1)).astype(int) + 1, 4)
         edges = {p: np.delete(np.linspace(0, timeline.length[p], knots[p]), [1, -2]) for p in live}
         points = np.maximum(np.round(share * choice.points).astype(int), min(choice.points, 6))
-        return CubicMesh(*_intervals(timeline, edges, {}), 3, points)
-    anchors = _anchors(timeline, measured) if choice.intervals is None else {}
-    edges = {}
-    for p in live:
-        if timeline.endless[p]:
-            edges[p] = anchors[p] = np.r_[0.0, timeline.span * SETTLING_EDGES]
-        elif choice.intervals is not None:
-            edges[p] = np.linspace(0, timeline.length[p], max(round(share[p] * choice.intervals), 1) + 1)
-        else:
-            given = np.concatenate([[0.0], anchors.get(p, []), [timeline.length[p]]])
-            parts = np.ceil(np.diff(given) / total[p] * LEAST_INTERVALS - 0.1).clip(1)
-            edges[p] = np.interp(np.arange(parts.sum() + 1), np.concatenate([[0], np.cumsum(parts)]), given)
-    return Mesh(*_intervals(timeline, edges, anchors), choice.degree)
+        piece = np.repeat(live, [len(own) - 1 for own in edges.values()]).astype(int)
+        right = np.concatenate([np.empty(0), *(own[1:] for own in edges.values())])
+        return CubicMesh(*_intervals(timeline, piece, right, np.diff(piece, append=-1) != 0), 3, points)
+    endless, finite = np.flatnonzero(timeline.endless), np.flatnonzero((timeline.length > 0) & ~timeline.endless)
+    anchors = Places(finite, timeline.length[finite]) + (
+        _anchors(timeline, measured) if choice.intervals is None else NOWHERE
+    )
+    anchors += Places(np.repeat(endless, len(SETTLING_EDGES)), np.tile(timeline.span * SETTLING_EDGES, len(endless)))
+    anchors = anchors.distinct()[0]
+    gaps = anchors.tau - np.where(np.diff(anchors.piece, prepend=-1) != 0, 0.0, np.roll(anchors.tau, 1))
+    wanted = np.ceil(gaps / total[anchors.piece] * LEAST_INTERVALS - 0.1)
+    wanted = wanted if choice.intervals is None else np.round(share[anchors.piece] * choice.intervals)
+    parts = np.where(timeline.endless[anchors.piece], 1, wanted.clip(1)).astype(int)
+    anchor = np.repeat(np.arange(len(parts)), parts)
+    behind = np.cumsum(parts)[anchor] - 1 - np.arange(len(anchor))
+    right = anchors.tau[anchor] - behind * (gaps / parts)[anchor]
+    return Mesh(*_intervals(timeline, anchors.piece[anchor], right, behind == 0), choice.degree)
 
 
-def _anchors(timeline: Timeline, measured: Places) -> dict[int, Array]:
+def _anchors(timeline: Timeline, measured: Places) -> Places:
     """Each piece's inner measurement times, thinned out where they are dense."""
     places = measured.distinct()[0]
     places = places[(places.tau > timeline.margin) & (places.tau < timeline.length[places.piece] - timeline.margin)]
     places = places[np.abs(np.diff(places.keys.imag, prepend=0.0)) > timeline.margin]
     counts = np.bincount(timeline.experiment[places.piece], minlength=len(timeline.labels))
     stride = np.where(counts > MOST_ANCHORS, np.ceil(2 * counts / MOST_ANCHORS), 1).astype(int)
-    return {p: places.tau[own[:: stride[timeline.experiment[p]]]] for p, own in groups(places.piece)}
+    position = np.arange(len(places)) - np.searchsorted(places.piece, places.piece)
+    return places[(position % stride[timeline.experiment[places.piece]] == 0) & ~timeline.endless[places.piece]]
 
 
 def _intervals(
-    timeline: Timeline, edges: dict[int, Array], anchors: dict[int, Array]
+    timeline: Timeline, piece: Array, right: Array, anchored: Array
 ) -> tuple[int, Array, Array, Array, Array]:
-    piece = np.repeat(list(edges), [len(own) - 1 for own in edges.values()]).astype(int)
-    left = np.concatenate([np.empty(0), *(own[:-1] for own in edges.values())])
-    right = np.concatenate([np.empty(0), *(own[1:] for own in edges.values())])
-    anchored = [np.isin(own[1:], np.append(anchors.get(p, []), own[-1])) for p, own in edges.items()]
-    return len(timeline.start), piece, left, right, np.concatenate([np.empty(0, dtype=bool), *anchored])
+    left = np.where(np.diff(piece, prepend=-1) != 0, 0.0, np.roll(right, 1))
+    return len(timeline.start), piece, left, right, anchored

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from odefit.arrays import Array, groups
 from odefit.collocation.refinement import rates_along, scaled_stiffness
 from odefit.diagnostics.records import Estimate
-from odefit.integration.integrator import Nodes
+from odefit.integration.records import Nodes
 from odefit.problem.timeline import Places, Timeline
 
 # In e-folds: the growth beyond which one integration proves nothing, and that allowed within a segment.

@@ -13,9 +13,10 @@ from odefit.arrays import Array
 from odefit.diagnostics.feasibility import feasibility
 from odefit.diagnostics.records import Check, Estimate
 from odefit.diagnostics.verification import resolved_sizes
-from odefit.integration.choice import native
-from odefit.integration.integrator import Integrator, Nodes, Seeds
+from odefit.integration.choice import for_sensitivities, native
+from odefit.integration.integrator import Integrator
 from odefit.integration.lsoda import Lsoda
+from odefit.integration.records import Nodes, Seeds
 from odefit.integration.shooting import ShootingProgram
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Role, Rows
@@ -46,7 +47,7 @@ class Linearisation:
         timeline, unknowns, theta, nodes = problem.timeline, problem.unknowns, estimate.theta, check.nodes
         self.sizes, self.units = estimate.spline.sizes(magnitudes.states), np.maximum(np.abs(theta), magnitudes.theta)
         self._lsoda = Lsoda(timeline, resolved_sizes(problem, self.sizes), TOLERANCE)
-        self.program = program = self.program_by(self._lsoda, linear=True)
+        self.program = program = self.program_by(for_sensitivities(timeline, self._lsoda.sizes, TOLERANCE), linear=True)
         program.set_factors(estimate.factors)
         self.x, self.moving = program.pack(theta, nodes.states), np.flatnonzero(~program.held)
         self.r, self.jacobian = self._linearised()

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from odefit.arrays import Array
 from odefit.collocation.mesh import Spline
-from odefit.integration.integrator import Nodes
+from odefit.integration.records import Nodes
 
 # Refinement aims at a gap of this share of the noise. A check that cannot integrate, or is not accurate, counts
 # as at least so many times too wide.

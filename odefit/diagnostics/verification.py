@@ -14,8 +14,8 @@ from odefit.arrays import Array, rms
 from odefit.diagnostics.chaos import restarts
 from odefit.diagnostics.feasibility import Feasibility, feasibility
 from odefit.diagnostics.records import AIMED_GAP, Check, Estimate
-from odefit.integration.integrator import IntegrationError, Nodes
 from odefit.integration.lsoda import Lsoda
+from odefit.integration.records import IntegrationError, Nodes
 from odefit.problem.constraints import add_constraints, constraints_of
 from odefit.problem.measurements import NOISE_FLOOR, transformed
 from odefit.problem.noise_levels import likeliest_factors, likeliest_parameters, losses

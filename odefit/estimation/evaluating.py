@@ -13,7 +13,7 @@ from odefit.estimation.fitting import bound
 from odefit.estimation.given import initial_values, require_free, started_by_hand
 from odefit.estimation.result import Fit
 from odefit.estimation.simulating import with_values
-from odefit.integration.integrator import Nodes
+from odefit.integration.records import Nodes
 from odefit.problem.constraints import constraints_of
 from odefit.problem.counting import likeliest_size
 from odefit.problem.problem import Problem

@@ -13,7 +13,7 @@ from odefit.diagnostics.records import Status
 from odefit.errors import DataError, FitWarning, ModelError
 from odefit.estimation.guesses import guessed
 from odefit.estimation.result import Fit
-from odefit.integration.integrator import Nodes
+from odefit.integration.records import Nodes
 from odefit.optimisation.ipopt import require_usable
 from odefit.problem.problem import Problem
 from odefit.problem.warnings import warnings_of
@@ -148,11 +148,11 @@ def _result(problem: Problem, settings: Settings, findings: Findings, judged: Ju
 
 
 def require_splines_serve(problem: Problem, wanted: bool = True) -> None:
-    """Refuse collocation, if it is `wanted`, for a path that jumps at estimated times."""
-    if wanted and problem.timeline.moving:
+    """Refuse collocation, if it is `wanted`, for a path that no spline can be fitted to."""
+    if wanted and (cause := problem.timeline.unmeshable):
         raise ModelError(
-            "An event or dose has an estimated time, which no spline's mesh can follow. So GaussNewton, Ipopt, a "
-            "penalty and transcribe cannot serve: leave out solver=, or pass odefit.Shooting()."
+            f"Collocation cannot fit this model, since {cause}. So GaussNewton, Ipopt, a penalty and transcribe "
+            "cannot serve: leave out solver=, or pass odefit.Shooting()."
         )
 
 

@@ -1,6 +1,6 @@
 """States and observables at any times, for fits and for simulations."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,13 +12,13 @@ from odefit.arrays import Array
 from odefit.data.table import Records, experiment_position
 from odefit.errors import DataError, ModelError
 from odefit.estimation.given import dose_table, initial_values, input_courses, started_by_hand
-from odefit.integration.integrator import IntegrationError, Nodes
 from odefit.integration.lsoda import trajectory
+from odefit.integration.records import IntegrationError, Nodes
 from odefit.problem.marks import Given, doses_given
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Layout, Role, Rows
 from odefit.problem.terms import Points, add_expression
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.timeline import NOWHERE, Places, Timeline
 from odefit.symbolic.increments import windows_in, with_windows
 
 
@@ -91,18 +91,30 @@ class Forecast:
         none = np.zeros(len(self.times), dtype=bool)
         return np.array([np.any([none, *(np.isnan(self.begins[w]) for w in windows_in([e]))], axis=0) for e in exprs])
 
-    def table(self, exprs: Mapping[str, sp.Expr], theta: Array, states: Array) -> pd.DataFrame:
-        """Some expressions, given the states at the places."""
+    def table(self, exprs: Mapping[str, sp.Expr], theta: Array, path: Callable[[Places], Array]) -> pd.DataFrame:
+        """Some expressions, given the states as a function of places."""
         rows = self.rows(list(exprs.values()))
-        values = rows.values(rows.filled(theta, lambda _: states))[rows.of(Role.PREDICTION)].reshape(len(exprs), -1)
+        values = rows.values(rows.filled(theta, path))[rows.of(Role.PREDICTION)].reshape(len(exprs), -1)
         values[self.undefined(exprs.values())] = np.nan
         return pd.DataFrame(values.T, pd.Index(self.times, name="time"), list(exprs))
 
-    def integrate(self, theta: Array, sizes: Array | None) -> Array:
-        """The states."""
+    def path(self, theta: Array, sizes: Array | None, also: Places = NOWHERE) -> Callable[[Places], Array]:
+        """The states as a function of places. It remembers those that it has given, and those at the places `also`."""
+        known, states = NOWHERE, np.empty((0, self.timeline.n))
+
+        def states_at(places: Places) -> Array:
+            nonlocal known, states
+            if not np.isin(places.keys, known.keys).all():
+                known = (places + also).distinct()[0]
+                states = self._integrated(theta, sizes, known)
+            return np.asarray(states[np.searchsorted(known.keys, places.keys)])
+
+        return states_at
+
+    def _integrated(self, theta: Array, sizes: Array | None, places: Places) -> Array:
         try:
             with np.errstate(all="ignore"):
-                states = trajectory(self.timeline, theta, self.nodes, self.places, sizes)
+                states = trajectory(self.timeline, theta, self.nodes, places, sizes)
                 return self.timeline.unrounded(states, np.abs(states).max(axis=0) if sizes is None else sizes)
         except IntegrationError as error:
             raise ModelError(

@@ -20,8 +20,8 @@ from odefit.diagnostics.verification import resolved_sizes, weighted
 from odefit.errors import DataError, ModelError, choices
 from odefit.estimation.given import as_times, initial_values, input_courses
 from odefit.estimation.prediction import Forecast, forecast, outputs
-from odefit.integration.integrator import IntegrationError
 from odefit.integration.lsoda import Lsoda
+from odefit.integration.records import IntegrationError
 from odefit.problem.problem import Problem
 from odefit.problem.unknowns import Magnitudes
 from odefit.problem.warnings import warnings_of
@@ -310,8 +310,8 @@ class Fit:
         """
         view, e = self._forecast(times, experiment, initial, inputs, doses)
         same = initial is None and inputs is None and doses is None
-        states = view.integrate(self._estimate.theta, self._sizes if same else None)
-        return view.table(outputs(self._problem, e), self._estimate.theta, states)
+        path = view.path(self._estimate.theta, self._sizes if same else None)
+        return view.table(outputs(self._problem, e), self._estimate.theta, path)
 
     def spline(self, times: Any, experiment: Any = None) -> pd.DataFrame:
         """Evaluate the fitted spline.
@@ -331,7 +331,7 @@ class Fit:
         view, e = self._forecast(times, experiment)
         if view.timeline is not self._problem.timeline:
             raise DataError(f"The spline ends at time {self._problem.timeline.ends[e]:g}. Use predict to go beyond.")
-        return view.table(outputs(self._problem, e), self._estimate.theta, self._spline(view.places))
+        return view.table(outputs(self._problem, e), self._estimate.theta, self._spline)
 
     def plot(self, **options: Any) -> Figure:
         """Draw the data with the fitted model; see `odefit.plots.trajectories`."""

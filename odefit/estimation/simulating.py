@@ -22,8 +22,9 @@ from odefit.estimation.given import (
     started_by_hand,
 )
 from odefit.estimation.prediction import Forecast
-from odefit.integration.integrator import Nodes
+from odefit.integration.records import Nodes
 from odefit.problem.problem import Problem
+from odefit.problem.timeline import NOWHERE
 from odefit.problem.warnings import warnings_of
 from odefit.problem.windows import previous
 from odefit.symbolic.expressions import name_of
@@ -117,15 +118,18 @@ def simulate(
     theta = problem.unknowns.complete(dict.fromkeys(() if noises else unused, 1.0) | values, "parameters", known)
     rng = np.random.default_rng(seed)
     timeline = problem.timeline
+    nodes, views = Nodes.first(timeline, np.nan_to_num(first)), []
     for e, frame in enumerate(frames):
-        places = timeline.locate(np.full(len(times), e), times)
-        view = Forecast(timeline, Nodes.first(timeline, np.nan_to_num(first)), times, places)
-        view = view.reaching_back(e, _window_beginnings(problem, e, times, frame["time"].to_numpy()[_listed(frame)]))
-        states = view.integrate(theta, None)
+        view = Forecast(timeline, nodes, times, timeline.locate(np.full(len(times), e), times))
+        views.append(
+            view.reaching_back(e, _window_beginnings(problem, e, times, frame["time"].to_numpy()[_listed(frame)]))
+        )
+    path = views[0].path(theta, None, sum((view.places for view in views), NOWHERE))
+    for e, (frame, view) in enumerate(zip(frames, views, strict=True)):
 
-        def table_of(exprs: Mapping[str, sp.Expr], view: Forecast = view, states: Array = states) -> pd.DataFrame:
+        def table_of(exprs: Mapping[str, sp.Expr], view: Forecast = view) -> pd.DataFrame:
             return view.table(
-                {name: with_windows(model._known(expr), name) for name, expr in exprs.items()}, theta, states
+                {name: with_windows(model._known(expr), name) for name, expr in exprs.items()}, theta, path
             )
 
         table = table_of(model.observables)

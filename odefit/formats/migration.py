@@ -10,7 +10,7 @@ from odefit.data.table import Doses
 from odefit.diagnostics.records import Check, Estimate, Status
 from odefit.diagnostics.residuals import pattern
 from odefit.diagnostics.verification import PASSING_GAP, verify
-from odefit.integration.integrator import Nodes
+from odefit.integration.records import Nodes
 from odefit.problem.problem import Problem
 from odefit.search.evidence import BETTERED, Evidence
 from odefit.search.magnitudes import magnitudes

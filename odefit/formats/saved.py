@@ -19,7 +19,7 @@ from odefit.files import read_whole, write_whole
 from odefit.formats.auditing import audited
 from odefit.formats.declarations import assumptions, decoded, encoded, symbols_of
 from odefit.formats.migration import data_from_version_1, from_version_1
-from odefit.integration.integrator import Nodes
+from odefit.integration.records import Nodes
 from odefit.problem.constraints import constraints_of
 from odefit.problem.problem import Problem
 from odefit.problem.timeline import Places

@@ -5,14 +5,26 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from odefit.arrays import Array
+from odefit.integration.integrator import Integrator
+from odefit.integration.lsoda import Lsoda
 from odefit.problem.timeline import Timeline
 
 if TYPE_CHECKING:
     from odefit.integration.native import Native
 
+# LSODA takes about as long over the sensitivities of so many pieces as the native integrator takes to load.
+MANY_PIECES = 200
 
-def native(timeline: Timeline, sizes: Array, tolerance: float = 1e-10, most_steps: int = 100_000) -> Native:
+
+def native(timeline: Timeline, sizes: Array, tolerance: float | None = None, most_steps: int = 100_000) -> Native:
     """The native integrator."""
     from odefit.integration.native import Native
 
     return Native(timeline, sizes, tolerance, most_steps)
+
+
+def for_sensitivities(timeline: Timeline, sizes: Array, tolerance: float | None = None) -> Integrator:
+    """The integrator that is quicker for one set of accurate sensitivities."""
+    if len(timeline.start) > MANY_PIECES:
+        return native(timeline, sizes, tolerance)
+    return Lsoda(timeline, sizes, tolerance)

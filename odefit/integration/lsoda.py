@@ -4,23 +4,16 @@ LSODA switches between Adams and BDF methods by itself (Petzold 1983, as SciPy's
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 
 from odefit.arrays import LARGEST_LOG, Array, groups
-from odefit.integration.integrator import (
-    EARLIER,
-    SETTLED,
-    SETTLED_FLOOR,
-    SETTLING,
-    IntegrationError,
-    Integrator,
-    Nodes,
-    Plan,
-    Seeds,
-)
-from odefit.integration.stepping import Stepper, stepper
+from odefit.integration.abreast import Abreast
+from odefit.integration.integrator import EARLIER, SETTLED, SETTLED_FLOOR, SETTLING, Integrator
+from odefit.integration.records import IntegrationError, Nodes, Seeds
+from odefit.integration.stepping import Stepper, stepper, tolerances
 from odefit.problem.timeline import FORCED_STEPS, Places, Timeline
 
 # The nominal seconds of one call of a small right-hand side, and of setting out on a piece.
@@ -28,9 +21,10 @@ CALL_WORK, PIECE_WORK = 4e-6, 3e-4
 CALLS_PER_STEP = 2
 # Magnitudes are found at this tolerance. Those of states that begin at zero are tried at these multiples of a guess.
 SKETCH, BOOSTS = 1e-6, (1.0, 1e6, 1e12)
-# The absolute tolerance is this share of the relative one times a state's size; a logarithm's relative one is this
-# share of its absolute one. Those of the sensitivities are so many times as wide, the absolute ones more so.
-ABSOLUTE_SHARE, LOG_SHARE, SENSITIVITY_SLACK, SENSITIVITY_FLOOR = 1e-4, 1e-3, 30.0, 1e3
+# The sensitivities' tolerances are so many times as wide as the states', the absolute ones more so.
+SENSITIVITY_SLACK, SENSITIVITY_FLOOR = 30.0, 1e3
+# From so many experiments on, the states of all are integrated together.
+ABREAST = 4
 
 
 class Lsoda(Integrator):
@@ -38,7 +32,15 @@ class Lsoda(Integrator):
 
     def _states(self, theta: Array, nodes: Nodes, places: Places) -> Array:
         distinct, inverse = places.distinct()
-        result = np.empty((len(distinct), self.timeline.n))
+        timeline, result = self.timeline, np.empty((len(distinct), self.timeline.n))
+        plain = not (timeline.endless.any() or nodes.places.tau.any() or len(timeline.moving_marks(theta)))
+        if plain and len(np.unique(timeline.experiment[distinct.piece])) >= ABREAST:
+            together = Abreast(timeline, self.plans, self.sizes, self.tolerance, CALLS_PER_STEP * self.most_steps)
+            # After a failure they go one by one, which tells where it lies.
+            with suppress(IntegrationError):
+                states = together.states(theta, nodes, distinct)
+                self.work += PIECE_WORK * together.runs + CALL_WORK * together.calls * (1 + states.shape[1] / 60)
+                return states[inverse]
         for here, values, _, _ in self._segments(theta, nodes, distinct, None):
             result[here] = values[:, 0]
         return result[inverse]
@@ -66,7 +68,7 @@ class Lsoda(Integrator):
 
         Values are indexed by place, then the states and each column of sensitivities, then state.
         """
-        timeline, n = self.timeline, self.timeline.n
+        timeline, plans, n = self.timeline, self.plans, self.timeline.n
         edges, marks = np.arange(len(timeline.start) + 1), timeline.moving_marks(theta)
         place_begins, node_begins = (np.searchsorted(places.piece, edges), np.searchsorted(nodes.places.piece, edges))
         for e, members in groups(timeline.experiment[places.piece]):
@@ -74,7 +76,7 @@ class Lsoda(Integrator):
             own, by_theta, units = np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0)
             if seeds is not None:
                 own = np.flatnonzero(seeds.nodes[node : node_begins[timeline.last[e] + 1]].any(axis=0))
-                used = np.concatenate([np.r_[self.plans[p].index, self.plans[p].change_index] for p in pieces])
+                used = np.c_[plans.source[pieces], plans.change_source[pieces]]
                 by_theta = np.unique(used[used >= 0])
                 by_theta = by_theta[seeds.theta[by_theta] != 0]
                 units = np.r_[np.zeros(len(own)), seeds.theta[by_theta]]
@@ -83,11 +85,10 @@ class Lsoda(Integrator):
             column[by_theta] = len(own) + np.arange(len(by_theta))
             values = self._begin(nodes, node, seeds, own, len(units))
             for p in pieces:
-                plan = self.plans[p]
-                values = self._changed(plan, values, theta, column, units)
-                engine = stepper(timeline.dynamics, tuple(column[plan.index].tolist()), len(units))
-                engine.setting[:], engine.seeds[:], engine.cuts = plan.setting, units, marks.tau[marks.piece == p]
-                engine.setting[: len(plan.index)][plan.index >= 0] = theta[plan.index[plan.index >= 0]]
+                values = self._changed(p, values, theta, column, units)
+                engine = stepper(timeline.dynamics, tuple(column[plans.source[p]].tolist()), len(units))
+                engine.setting[:], engine.seeds[:] = plans.settings(p, theta), units
+                engine.cuts = marks.tau[marks.piece == p]
                 here, begin = np.arange(place_begins[p], place_begins[p + 1]), 0.0
                 for cut in [*range(max(node_begins[p], node + 1), node_begins[p + 1]), None]:
                     stop = timeline.length[p] if cut is None else nodes.places.tau[cut]
@@ -107,19 +108,20 @@ class Lsoda(Integrator):
             values[1 + np.arange(len(own)), own] = seeds.nodes[node, own]
         return values
 
-    def _changed(self, plan: Plan, values: Array, theta: Array, column: Array, units: Array) -> Array:
+    def _changed(self, piece: int, values: Array, theta: Array, column: Array, units: Array) -> Array:
         """Apply initial values or an event."""
-        if plan.change is None:
+        plans, n = self.plans, self.timeline.n
+        if plans.kind[piece] < 0:
             return values
-        n = self.timeline.n
-        others = np.where(plan.change_index >= 0, np.append(theta, 0.0)[plan.change_index], plan.change_value)
-        (new,), (slopes,) = plan.change.slopes(np.concatenate([values[0], others])[None])
+        change, changed = plans.changes[plans.kind[piece]]
+        count = change.arguments.numel()
+        (new,), (slopes,) = change.slopes(np.r_[values[0], plans.change_arguments(piece, theta)][None, :count])
         result = values.copy()
-        result[0, plan.changed] = new
-        result[1:, plan.changed] = values[1:] @ slopes[:, :n].T
-        for k, place in enumerate(column[plan.change_index]):
+        result[0, changed] = new
+        result[1:, changed] = values[1:] @ slopes[:, :n].T
+        for k, place in enumerate(column[plans.change_source[piece, : count - n]]):
             if place >= 0:
-                result[1 + place, plan.changed] += units[place] * slopes[:, n + k]
+                result[1 + place, changed] += units[place] * slopes[:, n + k]
         return result
 
     def _advance(self, engine: Stepper, piece: int, values: Array, begin: float, taus: Array) -> Array:
@@ -135,14 +137,13 @@ class Lsoda(Integrator):
         z = values.copy()
         z[1:, log] /= values[0, log]
         z[0, log] = np.log(values[0, log])
-        slack = np.r_[1.0, np.full(engine.width, SENSITIVITY_SLACK)][:, None] * self.tolerance
-        rtol = np.where(log, LOG_SHARE, 1.0) * slack
-        atol = np.where(log, 1.0, ABSOLUTE_SHARE * self.sizes) * slack
+        slack = np.r_[1.0, np.full(engine.width, SENSITIVITY_SLACK)][:, None]
+        rtol, atol = tolerances(log, self.sizes, slack * self.tolerance)
         atol[1:, ~log] *= SENSITIVITY_FLOOR
         longest = timeline.span / FORCED_STEPS if timeline.dynamics.timed and not timeline.endless[piece] else 0.0
 
         def run(start: Array, times: Array) -> Array:
-            limits = np.maximum(rtol, 1e-14).ravel(), atol.ravel(), longest, CALLS_PER_STEP * self.most_steps
+            limits = rtol.ravel(), atol.ravel(), longest, CALLS_PER_STEP * self.most_steps
             try:
                 return engine.run(start.ravel(), times, timeline.margin, *limits).reshape(-1, *z.shape)
             except IntegrationError as error:

@@ -56,7 +56,7 @@ class Placed:
         self.backwards = any(values[e, column[wait]] < 0 for e, mark in marks for wait in mark.waits)
         experiment = np.array([e for e, _ in marks])
         times = np.array([mark.time + values[e, column[mark.shift]] for e, mark in marks])
-        inner.inputs, inner.cache, inner.moving = dict(outer.inputs), {}, ()
+        inner.inputs, inner.cache, inner.moving, inner.steadied = dict(outer.inputs), {}, (), outer.steadied[:0]
         for shift, own in zip(shifts, values.T, strict=True):
             inner.inputs[_present(shift)] = [Course(np.zeros(1), value[None], np.full(1, -1)) for value in own]
         for flow in {mark.flow for _, mark in marks if mark.flow is not None}:

@@ -15,9 +15,11 @@ from odefit.codegen.dynamics import Dynamics
 from odefit.codegen.kernel import Kernel
 from odefit.codegen.machine import MachineCode
 from odefit.integration.compiled import route
+from odefit.integration.compiled.linear import exponentials
 from odefit.integration.compiled.loading import entry_point
 from odefit.integration.compiled.radau import Control, workspace
-from odefit.integration.integrator import IntegrationError, Integrator, Nodes, Seeds
+from odefit.integration.integrator import Integrator
+from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.problem.timeline import FORCED_STEPS, Places
 
 # The absolute tolerance, as a share of the relative one times a state's size.
@@ -28,6 +30,10 @@ ACCURATE = 1e-7
 ESTIMATE_SHARE, NEWTON = 0.1, 0.03
 # Nominal seconds: of a call, of a step, of an instruction of the model, and of an operation on a matrix.
 CALL_WORK, STEP_WORK, INSTRUCTION_WORK, MATRIX_WORK = 2e-5, 6e-7, 6e-10, 2e-10
+# Those of a stop on the way, and of an entry of a product of matrices in an exact step.
+STOP_WORK, PRODUCT_WORK = 2e-7, 6e-9
+# A linear system takes exact steps up to so many states. Beyond, Radau's are cheaper.
+MOST_LINEAR = 6
 _FAILURES = {
     route.STUCK: "the solution explodes, is not a number or needs too many steps",
     route.UNSETTLED: "the states do not settle to a steady state",
@@ -95,15 +101,9 @@ class Passage:
         self.integrator, self.timeline = integrator, timeline
         distinct, self._inverse = places.distinct()
         self._stops = _stops(integrator, nodes, distinct)
-        changes = dict.fromkeys((plan.change, tuple(plan.changed)) for plan in plans if plan.change is not None)
-        arguments = max(len(plan.change_index) for plan in plans)
-        self._code = _machine_code(timeline.dynamics, tuple(changes), arguments)
-        address: dict[Any, int] = dict(zip(changes, self._code.addresses[2:], strict=True))
-        source = np.array([plan.index for plan in plans], dtype=np.int64)
-        change_source, change_setting = np.full((len(plans), arguments), -1), np.zeros((len(plans), arguments))
-        for p, plan in enumerate(plans):
-            change_source[p, : len(plan.change_index)] = plan.change_index
-            change_setting[p, : len(plan.change_index)] = plan.change_value
+        source, change_source, arguments = plans.source, plans.change_source, plans.change_source.shape[1]
+        self._code = _machine_code(timeline.dynamics, tuple(plans.changes), arguments)
+        linear = timeline.dynamics.linear & (n <= MOST_LINEAR) & ~timeline.endless & ~plans.varying
         self._none = Seeds(np.zeros((len(nodes), n)), np.zeros(len(timeline.unknowns)))
         sources = np.hstack([source, change_source])
         state_column, theta_column, owners = _columns(integrator, nodes, sources, seeds or self._none)
@@ -111,15 +111,16 @@ class Passage:
         node = np.maximum(node, np.searchsorted(nodes.piece, timeline.first)[timeline.experiment[places.piece]])
         self.columns = np.where(owners < 0, -1, owners + n * np.where(owners < n, node[:, None], len(nodes) - 1))
         pieces = route.Pieces(
-            np.array([plan.setting for plan in plans]),
+            plans.setting,
             source,
             theta_column[:, : source.shape[1]].copy(),
-            np.array([address.get((plan.change, tuple(plan.changed)), 0) for plan in plans], dtype=np.int64),
-            change_setting,
+            np.array([*self._code.addresses[2:], 0], dtype=np.int64)[plans.kind],
+            plans.change_setting,
             change_source,
             theta_column[:, source.shape[1] :].copy(),
             state_column,
-            timeline.dynamics.proportional & ~timeline.endless[:, None],
+            timeline.dynamics.proportional & ~(timeline.endless | linear)[:, None],
+            linear,
             np.where(timeline.dynamics.timed & ~timeline.endless, timeline.span / FORCED_STEPS, np.inf),
             timeline.dynamics.timed & ~timeline.resting,
             timeline.span,
@@ -130,7 +131,8 @@ class Passage:
         for width in {0, owners.shape[1]}:
             shapes: Any = (len(distinct), n), (len(distinct), n, width), arguments, (n, 1 + n + arguments), (n, width)
             room = workspace(integrator.sizes, positive, source.shape[1], pieces.setting.shape[1], width)
-            self._rooms[width] = room, pieces if width else plain, route.Results(*map(np.zeros, shapes))
+            exact = exponentials(n if linear.any() else 0, source.shape[1], width)
+            self._rooms[width] = room, exact, pieces if width else plain, route.Results(*map(np.zeros, shapes))
         self._targets = np.full((len(distinct), n), np.nan)
         self._follow = entry_point()
 
@@ -144,7 +146,7 @@ class Passage:
         After each place is read, its states move by the share `gain` of the way to their targets.
         """
         integrator, width = self.integrator, 0 if seeds is None else self.columns.shape[1]
-        room, pieces, results = self._rooms[width]
+        room, exact, pieces, results = self._rooms[width]
         # The error estimate is of order 3 and the solution of order 5, so it may be this much larger.
         relative = ESTIMATE_SHARE * integrator.tolerance ** (2 / 3)
         rates, jacobian = self._code.addresses[:2]
@@ -154,8 +156,9 @@ class Passage:
         seeds = seeds or self._none
         given: Any = (np.array(array, dtype=float, order="C") for array in (nodes, seeds.nodes, theta, seeds.theta))
         values = route.Values(*given, self._targets, float(gain))  # type: ignore[call-arg]
-        ending, piece, steps = self._follow(control, room, self._stops, pieces, values, results)
-        integrator.work += CALL_WORK + (steps + len(self._stops.kind)) * self._step_work(width)
+        ending, piece, steps, products = self._follow(control, room, exact, self._stops, pieces, values, results)
+        integrator.work += CALL_WORK + STOP_WORK * len(self._stops.kind) + steps * self._step_work(width)
+        integrator.work += PRODUCT_WORK * products * exact.generator.size
         if ending != route.DONE:
             raise IntegrationError(_FAILURES[ending], room.z[-1]).located(self.timeline, piece)
         if not np.isfinite(results.states).all():

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from odefit.arrays import Array
-from odefit.integration.integrator import IntegrationError, Integrator, Nodes, Seeds
+from odefit.integration.integrator import Integrator
+from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.problem.constraints import PAIR, Path, add_constraints, link_kernel
 from odefit.problem.problem import Problem
 from odefit.problem.program import Program

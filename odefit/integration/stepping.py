@@ -1,5 +1,6 @@
 """Integrating over one piece with LSODA, which chooses between stiff and non-stiff methods by itself."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 from threading import get_ident
@@ -12,8 +13,11 @@ from scipy.integrate import odeint
 from odefit.arrays import Array
 from odefit.codegen.dynamics import Dynamics, variational
 from odefit.codegen.kernel import Call
-from odefit.integration.integrator import IntegrationError
+from odefit.integration.records import IntegrationError
 
+# The absolute tolerance is this share of the relative one times a state's size; a logarithm's relative one is this
+# share of its absolute one. None is finer than the last.
+ABSOLUTE_SHARE, LOG_SHARE, FINEST = 1e-4, 1e-3, 1e-14
 # Near a singularity the steps shrink without end: in so many calls, time gains less than this share.
 CALLS_PER_LOOK, STANDSTILL = 10_000, 1e-6
 # A copy of odeint that does not warn of a failure, which is an ordinary event in a search. Filtering the warning
@@ -79,35 +83,57 @@ class Stepper:
             clock[1:] = outer
         return result[1:]
 
-    def _run(self, start: Array, times: Array, rtol: Array, atol: Array, longest: float, most_calls: int) -> Array:
-        z, elapsed, rates, evaluate = self.z, self.elapsed, self.rates, self._rates.run
-        calls, mark = 0, 0.0
+    def _rates_at(self, values: Array, time: float) -> Array:
+        self.calls += 1
+        self.z[:] = values
+        self.elapsed[0] = time
+        self._rates.run()
+        return self.rates
 
-        def function(values: Array, time: float) -> Array:
-            nonlocal calls, mark
-            calls += 1
-            if not calls % CALLS_PER_LOOK:
-                if calls >= most_calls or time - mark <= STANDSTILL * time:
-                    raise IntegrationError("the solution explodes or needs too many steps", time)
-                mark = time
-            z[:] = values
-            elapsed[0] = time
-            evaluate()
-            return rates
-
-        if not (np.isfinite(start).all() and np.isfinite(function(start, times[0])[: self.n]).all()):
+    def _run(self, start: Array, times: Array, *limits: Any) -> Array:
+        if not np.isfinite(self._rates_at(start, times[0])[: self.n]).all():
             raise IntegrationError("the right-hand side is not a number", times[0])
-        band = {"ml": self.n - 1, "mu": self.n - 1} if self.width else {}
-        limits = {"rtol": rtol, "atol": atol, "hmax": longest, "mxstep": most_calls, "tcrit": times[-1:]}
-        try:
-            values, report = _odeint(function, start, times, Dfun=self._stiffness, full_output=True, **limits, **band)
-        finally:
-            self.calls += calls
-        if "successful" not in report["message"]:
-            raise IntegrationError("the solution explodes or is not a number", float(elapsed[0]))
-        if not (sound := np.isfinite(values).all(axis=1)).all():
-            raise IntegrationError("the solution is not a number", times[np.argmin(sound)])
-        return np.asarray(values[1:])
+        return integrate(self._rates_at, self._stiffness, self.n - 1 if self.width else None, start, times, *limits)
+
+
+def tolerances(log: Array, sizes: Array, tolerance: float) -> tuple[Array, Array]:
+    """The relative and the absolute tolerance of each state, or of its logarithm where `log` is set."""
+    relative = np.maximum(np.where(log, LOG_SHARE, 1.0) * tolerance, FINEST)
+    return relative, np.where(log, 1.0, ABSOLUTE_SHARE * sizes) * tolerance
+
+
+def integrate(
+    rates: Callable[[Array, float], Array],
+    stiffness: Callable[[Array, float], Array],
+    band: int | None,
+    start: Array,
+    times: Array,
+    rtol: Array,
+    atol: Array,
+    longest: float,
+    most_calls: int,
+) -> Array:
+    """The values at each of `times` after the first. The Jacobian `stiffness` may be one with a `band`."""
+    calls, mark, reached = 0, 0.0, times[0]
+
+    def function(values: Array, time: float) -> Array:
+        nonlocal calls, mark, reached
+        calls, reached = calls + 1, time
+        if not calls % CALLS_PER_LOOK:
+            if calls >= most_calls or time - mark <= STANDSTILL * time:
+                raise IntegrationError("the solution explodes or needs too many steps", time)
+            mark = time
+        return rates(values, time)
+
+    if not np.isfinite(start).all():
+        raise IntegrationError("the right-hand side is not a number", times[0])
+    limits = {"rtol": rtol, "atol": atol, "hmax": longest, "mxstep": most_calls, "tcrit": times[-1:]}
+    values, report = _odeint(function, start, times, Dfun=stiffness, full_output=True, ml=band, mu=band, **limits)
+    if "successful" not in report["message"]:
+        raise IntegrationError("the solution explodes or is not a number", reached)
+    if not (sound := np.isfinite(values).all(axis=1)).all():
+        raise IntegrationError("the solution is not a number", times[np.argmin(sound)])
+    return np.asarray(values[1:])
 
 
 @lru_cache(maxsize=64)

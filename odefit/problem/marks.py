@@ -1,8 +1,9 @@
 """What happens at an instant: events, boluses, and the beginnings and ends of infusions."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -18,7 +19,12 @@ from odefit.symbolic.parts import Dose, Event
 
 Changes = Mapping[sp.Symbol, sp.Expr]
 MOST_REPEATS = 100_000
-BACKWARDS = "a dose has a negative lag or duration, or the estimated time of a repeating event is too early"
+# With an estimated lag or duration, so many of the doses before one at steady state may still be arriving.
+OVERLAPPING = 2
+BACKWARDS = (
+    "a dose has a negative lag or duration, or the estimated time of a repeating event is too early, or a dose with "
+    f"SS takes over {OVERLAPPING + 1} intervals to arrive"
+)
 # NONMEM's RATE for a duration that the model gives.
 _MODELLED = -2
 
@@ -41,7 +47,8 @@ class Mark:
     """At `time` plus `shift`, the states undergo `changes`, or the input of a `flow` changes by `step`.
 
     Of a sample and a dose at one time, the one of lower `order` comes first: a dose's is its row. `waits` are the
-    spans of time that may not be negative, such as a dose's lag.
+    spans of time that may not be negative, such as a dose's lag. One that `parts` begins a piece though it changes
+    nothing. Where one `steadies`, the path begins anew from a periodic steady state.
     """
 
     time: float
@@ -51,10 +58,16 @@ class Mark:
     step: float = 0.0
     order: float = -1.0
     waits: tuple[sp.Expr, ...] = ()
+    parts: bool = False
+    steadies: bool = False
 
 
 class Given(NamedTuple):
-    """One dose of the table. An additional one has an infinite `order`, so that a sample at its time is a trough."""
+    """One dose of the table. An additional one has an infinite `order`, so that a sample at its time is a trough.
+
+    `steady` is the interval at which it has been given for ever, or 0; one of no amount has been infused for ever.
+    The next such dose ends it, at the time `until`. One that is `repeating` stands for any of those intervals.
+    """
 
     time: float
     amount: float
@@ -62,18 +75,26 @@ class Given(NamedTuple):
     rate: float
     duration: float
     order: float
+    steady: float = 0.0
+    until: float = math.inf
+    repeating: bool = False
 
 
 def doses_given(model: Model, records: Records) -> tuple[tuple[Given, ...], ...]:
     """Each experiment's doses, with the additional ones spelled out."""
     doses, found = records.doses, [list[Given]() for _ in records.labels]
     modelled = (doses.rate == _MODELLED).any()
+    constant = (doses.steady != 0) & (doses.amount == 0) & (doses.rate > 0) & (doses.interval == 0)
     causes = {
-        "has SS, and dosing at steady state is not supported. Write the earlier doses with II and ADDL": doses.steady
-        != 0,
+        "has an SS other than 0 or 1, which is not supported. Write the earlier doses with II and ADDL": ~np.isin(
+            doses.steady, (0, 1)
+        ),
+        "has SS, and so needs an II above zero; or, for a constant infusion, a RATE with no AMT and no II": (
+            (doses.steady != 0) & (doses.interval <= 0) & ~constant
+        ),
         "has a negative RATE. Only -2 is supported, for the duration of an odefit.Dose": (doses.rate < 0)
         & (doses.rate != _MODELLED),
-        "has a RATE, but no amount. Give its AMT": (doses.rate != 0) & (doses.amount == 0),
+        "has a RATE, but no amount. Give its AMT": (doses.rate != 0) & (doses.amount == 0) & ~constant,
         "has both a RATE and a duration, or a negative duration. Keep one": (doses.duration < 0)
         | ((doses.rate > 0) & (doses.duration > 0)),
         f"needs a whole ADDL of at most {MOST_REPEATS:,}, and an II above zero": ~np.isin(
@@ -92,11 +113,22 @@ def doses_given(model: Model, records: Records) -> tuple[tuple[Given, ...], ...]
         # Where no row asks for the model's duration by its code, every row without one of its own gets it.
         rate = _MODELLED if route.duration is not None and not (modelled or rate or doses.duration[k]) else rate
         own = float(doses.amount[k]), doses.compartment[k], rate, float(doses.duration[k])
+        time, steady = float(records.time[row]), math.inf if constant[k] else float(doses.steady[k] * doses.interval[k])
         found[records.experiment[row]] += [
-            Given(records.time[row] + j * doses.interval[k], *own, math.inf if j else row)
-            for j in range(int(doses.additional[k]) + 1)
+            Given(time, *own, row, steady),
+            *(Given(time + j * doses.interval[k], *own, math.inf) for j in range(1, int(doses.additional[k]) + 1)),
         ]
-    return tuple(map(tuple, found))
+    return tuple(map(_ended, found))
+
+
+def _ended(doses: list[Given]) -> tuple[Given, ...]:
+    """As in NONMEM, a dose at steady state cancels what is left of those listed before it."""
+    kept, until = [], math.inf
+    for dose in reversed(doses):
+        if dose.time < until:
+            kept.append(dose._replace(until=until) if until < math.inf else dose)
+            until = dose.time if dose.steady else until
+    return tuple(reversed(kept))
 
 
 def _start(model: Model) -> float:
@@ -121,25 +153,57 @@ def _added(state: sp.Symbol, fraction: sp.Expr, amount: float) -> Changes:
 def dose_marks(model: Model, doses: Sequence[Given]) -> Iterator[Mark]:
     """The marks of some doses. As in NONMEM, a fraction shortens an infusion of a given rate, and slows any other."""
     known: dict[str, list[sp.Expr]] = {}
-    for dose in (dose for dose in doses if dose.amount):
+    for dose in doses:
         route = _route(model, dose.compartment)
         if dose.compartment not in known:
             known[dose.compartment] = [
                 model._known(each) for each in (route.lag, route.fraction, route.duration or sp.S.One)
             ]
-        (lag, fraction, duration), state = known[dose.compartment], route.state
-        if not (dose.rate or dose.duration):
-            order = dose.order if lag.is_zero else math.inf
-            yield Mark(dose.time, lag, _added(state, fraction, dose.amount), order=order, waits=(lag,))
-            continue
-        if dose.rate > 0:
-            flow, level, length = Flow(state, sp.S.One), dose.rate, fraction * (dose.amount / dose.rate)
-        elif dose.duration:
-            flow, level, length = Flow(state, fraction), dose.amount / dose.duration, sp.Float(dose.duration)
-        else:
-            flow, level, length = Flow(state, fraction / duration), dose.amount, duration
-        yield Mark(dose.time, lag, flow=flow, step=level)
-        yield Mark(dose.time, lag + length, flow=flow, step=-level, waits=(lag, length))
+        own = _dose_marks(dose, route.state, *known[dose.compartment]) if dose.amount else []
+        if dose.steady and not dose.repeating:
+            yield Mark(dose.time, sp.S.Zero, order=dose.order, parts=True, steadies=True)
+            yield Mark(dose.time, sp.S.Zero, order=dose.order, parts=True)
+        if dose.repeating and not dose.amount and dose.rate:
+            yield Mark(dose.time, sp.S.Zero, flow=Flow(route.state, sp.S.One), step=dose.rate)
+        if dose.steady and own:
+            own = [*_left_over(own, dose.steady), *own]
+        yield from own if dose.until == math.inf else (_cut_off(mark, dose.until - dose.time) for mark in own)
+
+
+def _dose_marks(dose: Given, state: sp.Symbol, lag: sp.Expr, fraction: sp.Expr, duration: sp.Expr) -> list[Mark]:
+    if not (dose.rate or dose.duration):
+        order = dose.order if lag.is_zero else math.inf
+        return [Mark(dose.time, lag, _added(state, fraction, dose.amount), order=order, waits=(lag,))]
+    if dose.rate > 0:
+        flow, level, length = Flow(state, sp.S.One), dose.rate, fraction * (dose.amount / dose.rate)
+    elif dose.duration:
+        flow, level, length = Flow(state, fraction), dose.amount / dose.duration, sp.Float(dose.duration)
+    else:
+        flow, level, length = Flow(state, fraction / duration), dose.amount, duration
+    begins = Mark(dose.time, lag, flow=flow, step=level)
+    return [begins, Mark(dose.time, lag + length, flow=flow, step=-level, waits=(lag, length))]
+
+
+def _left_over(marks: list[Mark], interval: float) -> Iterator[Mark]:
+    """What is still to come of the doses before one at steady state."""
+    last = marks[-1].shift
+    count = math.floor(last / interval) if last.is_number else OVERLAPPING
+    for mark, j in itertools.product(marks, range(1, count + 1)):
+        shift, changes = _clipped(mark.shift - j * interval, tuple(mark.changes.items()), 0.0, math.inf)
+        yield replace(mark, shift=shift, changes=changes, order=math.inf, waits=((count + 1) * interval - last,))
+
+
+def _cut_off(mark: Mark, after: float) -> Mark:
+    shift, changes = _clipped(mark.shift, tuple(mark.changes.items()), -math.inf, after)
+    return replace(mark, shift=shift, changes=changes)
+
+
+@lru_cache(maxsize=4096)
+def _clipped(shift: sp.Expr, changes: tuple[Any, ...], low: float, high: float) -> tuple[sp.Expr, Changes]:
+    """A mark's shift, held between two times, and its changes, which it makes only if it lies there by itself."""
+    inside = shift >= low if high == math.inf else shift < high
+    kept = {y: sp.Piecewise((new, inside), (y, True)) for y, new in changes if inside is not sp.false}
+    return sp.Max(shift, low) if high == math.inf else sp.Min(shift, high), kept
 
 
 def event_marks(event: Event, time: sp.Expr, changes: Changes, first: float, end: float) -> Iterator[Mark]:

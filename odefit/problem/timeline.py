@@ -94,6 +94,8 @@ class Timeline:
         set as the piece begins; for an experiment's first piece they are the declared initial values.
     order
         For each piece, that of the mark that begins it.
+    steadied
+        The pieces, of length zero, after which the path begins anew from the steady state of a dose.
     moving
         For each experiment, the marks whose times depend on theta; empty if none has any. They part no pieces here.
     flows
@@ -142,13 +144,12 @@ class Timeline:
         pieces = [(e, *piece) for e in range(len(labels)) for piece in self._pieces(e)]
         self.experiment, self.start, self.length, self.resting = (np.array([p[k] for p in pieces]) for k in range(4))
         self.changes: list[Changes] = [piece[4] for piece in pieces]
-        self.order = np.array([piece[5] for piece in pieces])
+        self.order, self.steadied = np.array([p[5] for p in pieces]), np.flatnonzero([p[6] for p in pieces])
         self.first = np.searchsorted(self.experiment, np.arange(len(labels)))
         self.last = np.r_[self.first[1:], len(pieces)] - 1
         self.endless = np.isinf(self.length)
-        for piece, changes in enumerate(self.changes):
-            needed = symbols_in(changes.values()) & inputs.keys() if changes and inputs else ()
-            self.sources(list(needed), np.array([piece]), self.start[[piece]])
+        for items, own in self.alike_changes().items() if inputs else ():
+            self.sources(list(symbols_in(value for _, value in items) & inputs.keys()), own, self.start[own])
         self.sources([s for s in self.dynamics.slots if s in inputs], np.arange(len(pieces)), self.start)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -162,6 +163,19 @@ class Timeline:
             self.settles,
             self.doses,
         )
+
+    @property
+    def unmeshable(self) -> str:
+        """What the path has that no spline can be fitted to, or ""."""
+        causes = {"an event or dose has an estimated time": self.moving, "a dose has SS": len(self.steadied)}
+        return next((cause for cause, present in causes.items() if present), "")
+
+    def alike_changes(self) -> dict[tuple[tuple[sp.Symbol, sp.Expr], ...], Array]:
+        """The pieces that begin with each distinct change. Doses repeat the same ones many times over."""
+        alike: dict[Any, list[int]] = {}
+        for piece, changes in enumerate(self.changes):
+            alike.setdefault(tuple(changes.items()), []).append(piece)
+        return {items: np.array(own) for items, own in alike.items() if items}
 
     def known_time(self, expr: sp.Expr, experiment: int) -> float:
         """The time of an event or a constraint in one experiment; NaN if its input is empty there."""
@@ -292,27 +306,28 @@ class Timeline:
         changed = self.model, self.unknowns, self.labels, self.inputs, self.starts, ends, self.settles, self.doses
         return self if same else Timeline(*changed)
 
-    def _pieces(self, e: int) -> list[tuple[float, float, bool, Changes, float]]:
-        """An experiment's pieces: start, length, whether resting, changes and order."""
+    def _pieces(self, e: int) -> list[tuple[float, float, bool, Changes, float, bool]]:
+        """An experiment's pieces: start, length, whether resting, changes, order, and whether it is `steadied`."""
         start, end = float(self.starts[e]), float(self.ends[e])
         marks = [
-            (min(max(time, start), end), mark.order, mark.changes)
+            (min(max(time, start), end), mark.order, mark.changes, mark.steadies)
             for time, mark in self._marked[e]
-            if start - self.margin <= time <= end + self.margin and mark.changes
+            if start - self.margin <= time <= end + self.margin and (mark.changes or mark.parts)
         ]
         breaks = np.unique(self._breaks(e))
         event_times = np.array([mark[0] for mark in marks])
         for time in breaks[np.diff(breaks, prepend=-np.inf) > self.margin]:
             if not (np.abs(event_times - time) <= self.margin).any():
-                marks.append((float(time), -1.0, {}))
-        marks = [(start, -1.0, {} if self.model._steady else self._initial), *sorted(marks, key=lambda mark: mark[:2])]
+                marks.append((float(time), -1.0, {}, False))
+        marks.sort(key=lambda mark: mark[:2])
+        marks.insert(0, (start, -1.0, {} if self.model._steady else self._initial, False))
         stops = [mark[0] for mark in marks[1:]] + [end]
         pieces = [
-            (time, stop - time if stop - time > self.margin else 0.0, False, changes, order)
-            for (time, order, changes), stop in zip(marks, stops, strict=True)
+            (time, stop - time if stop - time > self.margin else 0.0, False, changes, order, steadies)
+            for (time, order, changes, steadies), stop in zip(marks, stops, strict=True)
         ]
-        before = [(start, np.inf, True, self._initial, -1.0)] if self.model._steady else []
-        return [*before, *pieces, *([(end, np.inf, False, {}, -1.0)] if self.settles[e] else [])]
+        before = [(start, np.inf, True, self._initial, -1.0, False)] if self.model._steady else []
+        return [*before, *pieces, *([(end, np.inf, False, {}, -1.0, False)] if self.settles[e] else [])]
 
     def locate(self, experiment: Array, time: Array, order: Array | float = sys.float_info.max) -> Places:
         """The places of some times. At a mark that is after it, unless the mark is of a higher `order`."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from odefit.arrays import Array
 from odefit.diagnostics.verification import verify
-from odefit.integration.choice import native
+from odefit.integration.choice import MANY_PIECES, native
 from odefit.integration.lsoda import Lsoda
 from odefit.optimisation.monitor import Budget, Monitor
 from odefit.problem.problem import Problem
@@ -99,6 +99,7 @@ class Runner:
 
     def _accurately(self, start: Start, budget: Budget) -> Outcome:
         alone = self.total == 1 or (self.total is None and not start.number and not start.near)
-        small = alone and self.problem.timeline.n * self.problem.count < FEW_SENSITIVITIES
+        timeline = self.problem.timeline
+        small = alone and timeline.n * self.problem.count < FEW_SENSITIVITIES and len(timeline.start) <= MANY_PIECES
         task = Task(self.problem, self.settings, self.magnitudes, Lsoda if small else native, Monitor(budget))
         return solve_accurately(task, start)

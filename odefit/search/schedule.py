@@ -56,7 +56,7 @@ class Schedule:
         self.problem = problem = starts.problem
         small = 0 < problem.count <= min(MOST_ROUGH_UNKNOWNS, MOST_ROUGH_ENTRIES / len(problem.measurements))
         self.rough = small and settings.penalty is None and total != 1
-        self._collocates = not isinstance(settings.solver, Shooting) and not problem.timeline.moving
+        self._collocates = not isinstance(settings.solver, Shooting) and not problem.timeline.unmeshable
         self._opening = self._opening_starts()
 
     def round(self, done: Sequence[Outcome]) -> Iterator[Start]:
@@ -119,7 +119,7 @@ class Schedule:
 
     def _roughly(self, start: Start, nudged: bool) -> Start:
         timeline = self.problem.timeline
-        nudged = nudged and bool(self.problem.direct) and not (timeline.discontinuous or timeline.moving)
+        nudged = nudged and bool(self.problem.direct) and not (timeline.discontinuous or timeline.unmeshable)
         return replace(self.starts.completed(start), kind="nudged" if nudged else "shooting", rough=True, nudged=nudged)
 
     def _as_kind(self, start: Start, number: int, collocates: bool) -> Start:

@@ -13,7 +13,7 @@ from odefit.diagnostics.records import Check, Estimate, Status
 from odefit.diagnostics.residuals import pattern
 from odefit.diagnostics.verdict import verdict
 from odefit.integration.choice import native
-from odefit.integration.integrator import IntegrationError
+from odefit.integration.records import IntegrationError
 from odefit.integration.shooting import ShootingProgram
 from odefit.optimisation.monitor import Exhausted
 from odefit.problem.measurements import FIRST_NOISE
@@ -63,7 +63,7 @@ def _solve(task: Task, iterate: Iterate, start: Start) -> Iterate:
     solver, timeline = task.settings.solver, task.problem.timeline
     if solver is None and any(constraint.weight is None for constraint in timeline.model._constraints):
         solver = Ipopt()
-    solver = solver if isinstance(solver, Shooting) or not timeline.moving else Shooting()
+    solver = solver if isinstance(solver, Shooting) or not timeline.unmeshable else Shooting()
     if start.kind == "shooting" or isinstance(solver, Shooting):
         iterate = segmented(task, iterate, start, getattr(solver, "segments", 1))
         if isinstance(solver, Shooting) or (solver is None and task.adaptive):

@@ -11,8 +11,8 @@ from odefit.collocation.refinement import following
 from odefit.collocation.splines import RadauSpline, first_mesh
 from odefit.diagnostics.records import Check, Estimate
 from odefit.diagnostics.verification import resolved_sizes, verify
-from odefit.integration.integrator import IntegrationError, Nodes
 from odefit.integration.lsoda import Lsoda, first_sizes
+from odefit.integration.records import IntegrationError, Nodes
 from odefit.problem.problem import Problem
 from odefit.problem.unknowns import Magnitudes
 

@@ -9,7 +9,8 @@ from odefit.arrays import Array
 from odefit.collocation.refinement import following
 from odefit.collocation.splines import RadauSpline, first_mesh
 from odefit.diagnostics.verification import resolved_sizes
-from odefit.integration.integrator import Nodes, finer
+from odefit.integration.integrator import finer
+from odefit.integration.records import Nodes
 from odefit.integration.shooting import SHRINKING, ShootingProgram, segment_starts
 from odefit.optimisation.augmented_lagrangian import LOOSE, STAGE_ITERATIONS, levels, satisfy
 from odefit.optimisation.levenberg_marquardt import minimise

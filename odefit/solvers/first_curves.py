@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 
 from odefit.arrays import Array, groups
-from odefit.integration.integrator import IntegrationError, Nodes
 from odefit.integration.lsoda import Lsoda
+from odefit.integration.records import IntegrationError, Nodes
 from odefit.problem.problem import Problem
 from odefit.problem.signs import signs
 from odefit.problem.timeline import Places

@@ -10,7 +10,8 @@ from odefit.collocation.mesh import Mesh, Spline
 from odefit.collocation.splines import RadauSpline
 from odefit.diagnostics.records import Estimate
 from odefit.diagnostics.verification import Verification, verify
-from odefit.integration.integrator import Integrator, Nodes
+from odefit.integration.integrator import Integrator
+from odefit.integration.records import Nodes
 from odefit.optimisation.levenberg_marquardt import FIRST_DAMPING, Minimum
 from odefit.optimisation.monitor import Monitor
 from odefit.problem.problem import Problem

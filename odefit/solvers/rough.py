@@ -20,7 +20,7 @@ from odefit.diagnostics.records import Status
 from odefit.diagnostics.residuals import pattern
 from odefit.diagnostics.verification import resolved_sizes
 from odefit.integration.choice import native
-from odefit.integration.integrator import IntegrationError, Nodes, Seeds
+from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.integration.shooting import SHRINKING, ShootingProgram, segment_starts
 from odefit.optimisation.trust_region import FIRST_RADIUS, Point, Region
 from odefit.problem.measurements import FIRST_NOISE
@@ -145,7 +145,7 @@ class RoughSolver:
         values, slopes = self._outward(u)
         theta, first, w = values[banded:], values[:banded].reshape(len(self.nodes), -1), program.rows.constants.copy()
         self.work += EVALUATION_WORK + len(program.rows) * (ROW_WORK + ENTRY_WORK * len(u) ** 2)
-        if self.problem.timeline.discontinuous or self.problem.timeline.moving:
+        if self.problem.timeline.discontinuous or self.problem.timeline.unmeshable:
             nodes, places = Nodes(self.nodes, first), program.rows.sampled()[0]
             w[self._entries], by_x = self.integrator.sensitivities(theta, nodes, places, self._seeds(slopes))
             self._by_u[self._entries.ravel()] = by_x.toarray()[:, self.moving]

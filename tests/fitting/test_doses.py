@@ -108,6 +108,54 @@ def test_every_solver_and_analysis_serves_doses_or_says_that_it_cannot(kind):
     assert of.sensitivities(fit).local.notna().all(axis=None) and fit.plot().axes
 
 
+@pytest.mark.parametrize("interval", [1.3, 8.2])
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "additional"])
+def test_a_dose_at_steady_state_is_the_sum_of_all_the_earlier_ones(kind, interval, tmp_path):
+    """It also wipes out the dose before it, and whatever of that has not yet arrived."""
+    model, doses, truth, _ = study(kind)
+    doses, one = doses.assign(TIME=[0, 2], SS=[0, 1], II=[0, interval]), KINDS[kind][2]
+    if interval < 2 and kind == "lagged infusion":
+        with pytest.raises(of.ModelError, match="over 3 intervals to arrive"):
+            of.simulate(model, TIMES, truth, doses=doses)
+        return
+
+    def curve(_, *values):
+        p = dict(zip(truth, values, strict=True))
+        return np.where(TIMES < 2, one(0, p), sum(one(2 - j * interval, p) for j in range(150)))
+
+    data = of.simulate(model, TIMES, truth, doses=doses)
+    np.testing.assert_allclose(data["y"].dropna(), curve(0, *truth.values()), rtol=1e-7, atol=1e-7)
+    data.loc[data["EVID"] == 0, "y"] += noise(0.5, len(TIMES))
+    best, covariance = optimize.curve_fit(curve, TIMES, data["y"].dropna(), [*truth.values()], 0.5 + 0 * TIMES, True)
+    fit = fitted(model, data, starts=4, guess=truth)
+    np.testing.assert_allclose(of.intervals(fit)[["estimate", "sd"]].T, [best, np.sqrt(np.diag(covariance))], rtol=1e-4)
+    fit.save(tmp_path / "fit.json")
+    assert str(of.load(tmp_path / "fit.json")) == str(fit)
+
+
+def test_a_saturable_model_at_steady_state_is_where_many_doses_lead():
+    model = of.Model({x: -2 * x, y: 2 * x - c * y / (k + y)}, initial={x: 0, y: 0}, doses=x, observables={"y": y})
+    truth, subjects = {"c": 12, "k": 40}, {"ID": range(5), "AMT": [20, 40, 50, 60, 70], "II": 8}
+    late = of.simulate(model, 2400 + TIMES, truth, doses={**subjects, "TIME": 0, "ADDL": 301})
+    data = of.simulate(model, TIMES, truth, doses={**subjects, "TIME": 0, "SS": 1, "ADDL": 1})
+    np.testing.assert_allclose(data["y"].dropna(), late["y"].dropna(), rtol=1e-6)
+    fit = fitted(model, data.assign(y=data["y"] + noise(0.1, len(data))))
+    assert fit.parameters.to_dict() == pytest.approx(truth, rel=0.01) and fit.plot().axes
+    wald = of.intervals(fit, k)[["lower", "upper"]].values
+    assert of.profile(fit, k).intervals[["lower", "upper"]].values == pytest.approx(wald, rel=1e-3)
+    assert fitted(model, fit.data, solver=of.Shooting(3), starts=1, guess=truth)[k] == pytest.approx(fit[k], rel=1e-4)
+    with pytest.raises(of.ModelError, match=r"has SS.*Shooting"):
+        of.fit(model, data, solver=of.GaussNewton())
+    with pytest.raises(of.ModelError, match=r"no single steady state.*y would go on changing"):
+        of.simulate(model, TIMES, truth, doses={"TIME": [0], "AMT": 200, "II": 8, "SS": 1})
+
+
+def test_a_constant_infusion_at_steady_state_ends_at_its_row():
+    doses = {"TIME": [0], "AMT": 0, "RATE": 6, "SS": 1, "EVID": 1}
+    found = of.simulate(of.Model({y: -k * y}, initial={y: 0}, doses=y), TIMES, {k: 0.3}, doses=doses)
+    np.testing.assert_allclose(found["y"].dropna(), bolus(TIMES, 0, 20), rtol=1e-7)
+
+
 def test_rows_of_one_time_take_effect_in_their_order():
     rows = {
         "TIME": [0, 0, 0, 2, 2, 4, 4],
@@ -130,7 +178,8 @@ def test_doses_go_by_their_compartment_and_each_subject_has_its_own():
 @pytest.mark.parametrize(
     ("columns", "declared", "cause"),
     [
-        ({"SS": 1, "II": 12}, {}, "row 0 has SS"),
+        ({"SS": 2, "II": 12}, {}, "row 0 has an SS other than"),
+        ({"SS": 1}, {}, "SS, and so needs an II"),
         ({"RATE": -1}, {}, "negative RATE"),
         ({"RATE": -2}, {}, "RATE -2.*duration="),
         ({"ADDL": 2}, {}, "II above zero"),

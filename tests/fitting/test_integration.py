@@ -10,8 +10,8 @@ from support import a, c, k, t, table, u, x, y
 import odefit as of
 from odefit.estimation.fitting import bound
 from odefit.integration.choice import native
-from odefit.integration.integrator import IntegrationError, Nodes, Seeds
 from odefit.integration.lsoda import Lsoda
+from odefit.integration.records import IntegrationError, Nodes, Seeds
 
 TIMES = np.linspace(0, 6, 13)
 both = pytest.mark.parametrize("integrator", [native, Lsoda], ids=["native", "lsoda"])

@@ -34,7 +34,7 @@ class _Compilation(event.Listener):
 
 
 @cache
-def entry_point() -> Callable[..., tuple[int, int, float]]:
+def entry_point() -> Callable[..., tuple[int, int, float, int]]:
     """`follow`, to be called from Python.
 
     Numba keeps the machine code beside this file or, if that cannot be written, in the user's cache folder.
@@ -42,10 +42,12 @@ def entry_point() -> Callable[..., tuple[int, int, float]]:
     sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(integrator.__file__)]
     digest = int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8], 16)
 
-    def entry(control: Any, w: Any, stops: Any, pieces: Any, values: Any, out: Any) -> tuple[int, int, float]:
+    def entry(
+        control: Any, w: Any, exact: Any, stops: Any, pieces: Any, values: Any, out: Any
+    ) -> tuple[int, int, float, int]:
         # Numba's cache knows this file and this closure alone. The digest lets it notice changes to the others.
         _ = digest
-        return follow(control, w, stops, pieces, values, out)
+        return follow(control, w, exact, stops, pieces, values, out)
 
     event.register("numba:compile", _Compilation())
     function = numba.njit(nogil=True, **OPTIONS)(entry)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odefit.arrays import LARGEST_LOG, Array
+from odefit.integration.compiled.linear import Exponentials, step_exactly
 from odefit.integration.compiled.primitives import call, compiled, inlined
 from odefit.integration.compiled.radau import LAST, LONGEST, NEXT, STEPS, Control, Workspace, advance
 from odefit.integration.integrator import EARLIER, SETTLED, SETTLED_FLOOR, SETTLING
@@ -32,7 +33,8 @@ class Pieces(NamedTuple):
 
     Where a `source` is not negative, the argument is that entry of theta, and has that `column` of the
     sensitivities. `state_column` gives the column of each state at a node. `proportional` states are
-    integrated as logarithms while they are positive. One that is `forced` in time may seem at rest too early.
+    integrated as logarithms while they are positive. A `linear` piece takes exact steps. One that is `forced`
+    in time may seem at rest too early.
     """
 
     setting: Array
@@ -44,6 +46,7 @@ class Pieces(NamedTuple):
     change_column: Array
     state_column: Array
     proportional: Array
+    linear: Array
     longest: Array
     forced: Array
     span: float
@@ -72,10 +75,10 @@ class Results(NamedTuple):
 
 @inlined
 def follow(
-    control: Control, w: Workspace, stops: Stops, pieces: Pieces, values: Values, out: Results
-) -> tuple[int, int, float]:
-    """Fill the results. Give how it ended, the last piece, and the number of steps that the stops did not force."""
-    n, steps, piece = len(w.size), 0.0, 0
+    control: Control, w: Workspace, exact: Exponentials, stops: Stops, pieces: Pieces, values: Values, out: Results
+) -> tuple[int, int, float, int]:
+    """Fill the results. Give how it ended, the last piece, the steps of Radau's, and the products of exact ones."""
+    n, steps, products, piece = len(w.size), 0.0, 0, 0
     for s in range(len(stops.kind)):
         kind, piece, tau, index = stops.kind[s], stops.piece[s], stops.tau[s], stops.number[s]
         if kind == BEGIN or kind == RESTART:  # noqa: SIM109
@@ -85,21 +88,24 @@ def follow(
         if kind == ENTER or kind == RESTART:  # noqa: SIM109
             _take_logarithms(w, pieces.proportional[piece])
         if kind == READ or kind == LEAVE:  # noqa: SIM109
-            before = w.clock[STEPS]
-            ending = _reach(control, w, tau, pieces.span, pieces.forced[piece], out.jump) if w.z[n] < tau else DONE
-            steps += w.clock[STEPS] - before
+            before, ending = w.clock[STEPS], DONE
+            if w.z[n] < tau and pieces.linear[piece]:
+                products += max(step_exactly(control, w, exact, tau), 0)
+            if w.z[n] < tau:
+                ending = _reach(control, w, tau, pieces.span, pieces.forced[piece], out.jump)
+                steps += 1 + w.clock[STEPS] - before
             for a in range(n):
-                if w.log[a] and w.z[a] > LARGEST_LOG:
+                if w.z[a] > LARGEST_LOG if w.log[a] else abs(w.z[a]) == np.inf:
                     ending = OVERFLOW
             if ending != DONE:
-                return ending, piece, steps
+                return ending, piece, steps, products
         if kind == READ:
             _read(w, control.columns, out.states[index], out.sensitivities[index])
             if values.gain:
                 _nudge(w, values.targets[index], values.gain)
         if kind == LEAVE:
             _read(w, control.columns, w.z, w.sensitivity)
-    return DONE, piece, steps
+    return DONE, piece, steps, products
 
 
 @compiled

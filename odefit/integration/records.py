@@ -1,0 +1,57 @@
+"""What every integration is given, and how it fails."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from odefit.arrays import Array
+from odefit.problem.timeline import Places, Timeline
+
+
+class IntegrationError(ArithmeticError):
+    """The equations cannot be integrated; `elapsed` says how far into the piece that came to light."""
+
+    def __init__(self, reason: str, elapsed: float = 0.0) -> None:
+        super().__init__(reason)
+        self.elapsed = elapsed
+
+    def located(self, timeline: Timeline, piece: int) -> "IntegrationError":
+        """The same error, saying when and in which experiment."""
+        when = "while settling" if timeline.endless[piece] else f"near time {timeline.start[piece] + self.elapsed:.6g}"
+        where = f" in experiment {timeline.labels[timeline.experiment[piece]]}" if len(timeline.labels) > 1 else ""
+        return IntegrationError(f"{self} {when}{where}")
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Where integration begins or begins again, in order, and the states there.
+
+    Each experiment has a node as its first piece begins. There, only the free initial values are read.
+    """
+
+    places: Places
+    states: Array
+
+    @staticmethod
+    def first(timeline: Timeline, states: Array) -> "Nodes":
+        """One node for each experiment."""
+        return Nodes(timeline.heads, states)
+
+    def moved(self, old: Timeline, new: Timeline) -> "Nodes":
+        """The same nodes on another timeline of the same experiments."""
+        piece, tau = self.places.piece, self.places.tau
+        places = new.locate(old.experiment[piece], old.start[piece] + tau - 2 * new.margin)
+        places.piece[self.opening(old)], places.tau[self.opening(old)] = new.first, 0.0
+        return Nodes(places, self.states)
+
+    def opening(self, timeline: Timeline) -> Array:
+        """Each experiment's first node."""
+        return np.searchsorted(self.places.piece, timeline.first)
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """The units in which sensitivities are taken: a change of each node's states, and of theta."""
+
+    nodes: Array
+    theta: Array
