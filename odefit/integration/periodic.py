@@ -96,7 +96,7 @@ class Periodic:
             states = np.where(negative, after, inner.unrounded(states + step, slack / FORGETTING))
             if not moving.any():
                 if not stable.all():
-                    raise IntegrationError(_UNSETTLED.format("the states depend on where they began"))
+                    raise IntegrationError(_UNSETTLED.format("the states pile up, or depend on where they began"))
                 return states, sparse.block_diag(inverse, format="csr") @ jacobian[:, states.size :]
         names = listed(y for y, moves in zip(inner.model.states, moving.any(axis=0), strict=True) if moves)
         raise IntegrationError(_UNSETTLED.format(f"{names} would go on changing"))

@@ -146,7 +146,7 @@ def test_a_saturable_model_at_steady_state_is_where_many_doses_lead():
     assert fitted(model, fit.data, solver=of.Shooting(3), starts=1, guess=truth)[k] == pytest.approx(fit[k], rel=1e-4)
     with pytest.raises(of.ModelError, match=r"has SS.*Shooting"):
         of.fit(model, data, solver=of.GaussNewton())
-    with pytest.raises(of.ModelError, match=r"no single steady state.*y would go on changing"):
+    with pytest.raises(of.ModelError, match=r"no single steady state.*pile up"):
         of.simulate(model, TIMES, truth, doses={"TIME": [0], "AMT": 200, "II": 8, "SS": 1})
 
 
