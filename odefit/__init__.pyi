@@ -26,6 +26,7 @@ from .formats.petab import read_petab as read_petab
 from .formats.saved import load as load
 from .formats.sbml import read_sbml as read_sbml
 from .solvers.options import GaussNewton as GaussNewton, Ipopt as Ipopt, Shooting as Shooting, Solver as Solver
+from .symbolic.delays import delayed as delayed
 from .symbolic.increments import increment as increment
 from .symbolic.model import Model as Model
 from .symbolic.parts import (
@@ -35,6 +36,7 @@ from .symbolic.parts import (
     Parameter as Parameter,
     Soft as Soft,
     SteadyState as SteadyState,
+    When as When,
 )
 
 __version__: str

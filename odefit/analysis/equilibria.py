@@ -56,6 +56,8 @@ def equilibria(fit: Fit, experiment: Any = None, *, seed: int = 0) -> pd.DataFra
     timeline, spline, rng = fit._problem.timeline, fit._estimate.spline, np.random.default_rng(seed)
     if timeline.dynamics.timed:
         raise ModelError(f"The equations hold the time {fit.model.time}, so they have no equilibria.")
+    if timeline.delays:
+        raise ModelError("equilibria cannot judge the stability of a model with delays. Use predict at late times.")
     sizes, n = spline.sizes(fit._magnitudes.states), timeline.n
     slots = timeline.values(timeline.dynamics.slots, fit._estimate.theta, timeline.last, timeline.ends)
     e = 0 if experiment is None and (slots == slots[0]).all() else experiment_position(timeline.labels, experiment)

@@ -21,16 +21,28 @@ SMALL = 150
 class Dynamics:
     """The generated f, f_y and f_p, wrapped for collocation and for integration.
 
-    Every function takes the states, then the `slots` (the parameters and inputs that f holds), then time.
+    Every function takes the states, then the `slots` (the parameters and inputs that f holds), then time. The `curved`
+    slots are cubics in time. Nothing can be generated while f holds delays; `Switching` writes it without.
     """
 
     def __init__(
-        self, rhs: tuple[sp.Expr, ...], states: tuple[sp.Symbol, ...], slots: tuple[sp.Symbol, ...], time: sp.Symbol
+        self,
+        rhs: tuple[sp.Expr, ...],
+        states: tuple[sp.Symbol, ...],
+        slots: tuple[sp.Symbol, ...],
+        time: sp.Symbol,
+        curved: frozenset[sp.Symbol],
     ) -> None:
-        self.rhs, self.states, self.slots = rhs, states, slots
-        self.f = kernel(rhs, states + slots, (time,), frozenset(states))
+        self.rhs, self.states, self.slots, self.time, self.curved = rhs, states, slots, time, curved
+        self.cubic_slots = [k for k, slot in enumerate(slots) if slot in curved]
+        self.setting_size = 2 * len(slots) + 2 * len(self.cubic_slots) + 3 + len(states)
         self.timed = time in symbols_in(rhs)
         self.proportional = np.array([_proportional(f, y) for f, y in zip(rhs, states, strict=True)])
+
+    @cached_property
+    def f(self) -> Kernel:
+        """The right-hand side."""
+        return kernel(self.rhs, self.states + self.slots, (self.time,), frozenset(self.states))
 
     @cached_property
     def linear(self) -> bool:
@@ -70,23 +82,30 @@ class Dynamics:
         jacobian = ca.horzcat(ca.SX.eye(len(self.states)), -self.rates.jacobian)
         return Kernel(ca.vertcat(slopes, self.rates.arguments), slopes - self.rates.values, jacobian)
 
+    def unpacked(self, setting: ca.SX, elapsed: ca.SX) -> tuple[ca.SX, list[ca.SX], ca.SX]:
+        """The slots at some time since a piece began; its start, earliest and latest times; and the flags.
+
+        A setting holds the slots, their slopes in time, the squares' and cubes' factors of the curved ones, and those.
+        """
+        m, curved = len(self.slots), self.cubic_slots
+        slots, clock = setting[:m, 0] + setting[m : 2 * m, 0] * elapsed, 2 * (m + len(curved))
+        for j, k in enumerate(curved):
+            slots[k] += elapsed**2 * (setting[2 * m + j] + elapsed * setting[2 * m + len(curved) + j])
+        return slots, ca.vertsplit(setting[clock : clock + 3]), setting[clock + 3 :]
+
     @cached_property
     def flow(self) -> tuple[ca.Function, ca.Function, ca.Function]:
         """For the integrator: the rates; their dense Jacobian by z; and the rates with both sparse Jacobians.
 
-        The arguments are z (each state or its logarithm), the time since the piece began, and the setting:
-        slots, their slopes in time, the piece's start, the earliest and latest times, and the flags.
+        The arguments are z (each state or its logarithm), the time since the piece began, and the setting.
         """
-        n, m = len(self.states), len(self.slots)
-        z, elapsed, setting = ca.SX.sym("z", n), ca.SX.sym("elapsed"), ca.SX.sym("setting", 2 * m + 3 + n)
-        slots = setting[:m, 0]
-        slopes = setting[m : 2 * m, 0]
-        (start, earliest, latest) = ca.vertsplit(setting[2 * m : 2 * m + 3])
-        flags = setting[2 * m + 3 :]
+        n = len(self.states)
+        z, elapsed, setting = ca.SX.sym("z", n), ca.SX.sym("elapsed"), ca.SX.sym("setting", self.setting_size)
+        slots, (start, earliest, latest), flags = self.unpacked(setting, elapsed)
         y = ca.if_else(flags, ca.exp(ca.fmax(z, LOG_FLOOR)), z)
         time = ca.fmin(ca.fmax(start + elapsed, earliest), latest)
         inner = ca.Function("rates", [self.rates.arguments], [self.rates.values, self.rates.jacobian])
-        rates, jacobian = inner(ca.vertcat(y, slots + slopes * elapsed, time, flags))
+        rates, jacobian = inner(ca.vertcat(y, slots, time, flags))
         by_z = ca.mtimes(jacobian[:, :n], ca.diag(ca.if_else(flags, y, 1)))
         inputs = [z, elapsed, setting]
         return (
@@ -159,7 +178,8 @@ def dynamics_of(model: Model, flows: Sequence[tuple[sp.Symbol, sp.Expr, sp.Symbo
     Each of `flows` adds to the rate of a state a factor times a further input.
     """
     added = {y: sum(factor * u for state, factor, u in flows if state == y) for y, _, _ in flows}
-    rhs = tuple(model._known(f) + added[y] if y in added else model._known(f) for y, f in model.odes.items())
+    rhs = tuple(model._plain(f) + added[y] if y in added else model._plain(f) for y, f in model.odes.items())
     present = symbols_in(rhs)
     slots = (*model.parameters, *model.inputs, *(u for _, _, u in flows))
-    return _cached(rhs, model.states, tuple(s for s in slots if s in present), model.time)
+    curved = frozenset(u for u, kind in model._interpolation.items() if kind == "smooth")
+    return _cached(rhs, model.states, tuple(s for s in slots if s in present), model.time, curved)

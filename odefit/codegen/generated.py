@@ -14,6 +14,7 @@ from odefit.codegen.dynamics import dynamics_of
 from odefit.codegen.kernel import Call, kernel
 from odefit.codegen.source import c_source, python_source
 from odefit.errors import ModelError
+from odefit.symbolic.delays import delays_in
 from odefit.symbolic.expressions import text
 from odefit.symbolic.model import Model
 
@@ -38,6 +39,8 @@ class GeneratedCode:
                 "An increment needs the states at two times, so no code in (t, y, p) gives it. Generate code for "
                 "model.replace(observables=None, noise=None), and take the differences yourself."
             )
+        if delays_in([*model.odes.values(), *model.observables.values(), *(c.expr for c in model._constraints)]):
+            raise ModelError("A delayed value needs the past, so no code in (t, y, p) gives it. Write an input for it.")
         self._model = model
         dynamics = dynamics_of(model)
         self._exprs = {

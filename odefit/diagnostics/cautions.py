@@ -46,16 +46,13 @@ def of_path(problem: Problem, check: Check, penalised: bool, optimised: bool) ->
             "The solution is chaotic or unstable, so no single integration follows it. The check, the predictions "
             f"and chi2 use an integration restarted from the spline in {len(check.nodes.places)} segments."
         )
-    if problem.timeline.discontinuous and optimised:
-        yield (
-            "The right-hand side jumps at times that depend on the unknowns. The fit was finished by shooting, "
-            "with derivatives by finite differences."
-        )
+    if problem.timeline.by_differences and optimised:
+        yield "With both an estimated time and a When or a delay, the derivatives are finite differences."
 
 
 def of_events(problem: Problem) -> Iterator[str]:
     """A caution if no event falls within the data."""
-    times = [float(event.time) for event in problem.model.events if event.time.is_number]
+    times = [float(event.time) for event in problem.model._timed if event.time.is_number]
     if times and len(times) == len(problem.model.events) and min(times) > problem.timeline.ends.max():
         yield f"The first event, at time {min(times):g}, comes after all the data, and has no effect on the fit."
 

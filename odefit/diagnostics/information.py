@@ -158,7 +158,7 @@ class Information(Linearisation):
         basis = _open_directions(held / length)
         _, values, vectors = np.linalg.svd(triangle((root / length) @ basis))
         values, directions = np.r_[values, np.zeros(len(vectors) - len(values))], basis @ vectors.T
-        null = values < (NULL_BY_DIFFERENCES if self.problem.timeline.discontinuous else NULL)
+        null = values < (NULL_BY_DIFFERENCES if self.problem.timeline.by_differences else NULL)
         return Covariance(directions[:, ~null] / values[~null] / length[:, None], directions[:, null], length)
 
     @cached_property

@@ -112,8 +112,8 @@ def input_courses(model: Model, inputs: Any, times: Array, label: Any = None) ->
             when = series.index.to_numpy(dtype=float)
         except (TypeError, ValueError):
             raise DataError(f"The input {name} must hold numbers, not {value!r}.") from None
-        linear = model._interpolation[symbols[name]] == "linear"
-        found[symbols[name]] = Course(when, series.to_numpy(), np.full(len(series), -1), linear)
+        kind = model._interpolation[symbols[name]]
+        found[symbols[name]] = Course(when, series.to_numpy(), np.full(len(series), -1), kind)
     return found
 
 

@@ -11,7 +11,7 @@ import sympy as sp
 
 from odefit.arrays import Array
 from odefit.data.table import Cells, Data, Doses, Records, experiment_position
-from odefit.errors import FitWarning, ModelError, choices, listed
+from odefit.errors import DataError, FitWarning, ModelError, choices, listed
 from odefit.estimation.given import (
     as_times,
     by_name,
@@ -179,6 +179,10 @@ def _blank_problem(
     model: Model, labels: tuple[Any, ...], times: Any, inputs: Any, dosing: Records | None
 ) -> tuple[Problem, list[pd.DataFrame]]:
     """A problem with no measurements, and for each experiment a table of its times and inputs."""
+    if model.start is not None and times.min() < model.start:
+        raise DataError(
+            f"The model starts at {model.start:g}, which is after time {times.min():g}. Move start, or drop these."
+        )
     frames = []
     for label in labels:
         courses = input_courses(model, inputs, times, label)
@@ -187,9 +191,18 @@ def _blank_problem(
         dosed = _dose_rows(dosing, label)
         begin = np.min([*times, *dosed.get("time", ())]) if model.start is None else model.start
         changes = np.concatenate([np.empty(0), *(course.changes() for course in courses.values())])
-        further = np.r_[changes[(changes > begin) & (changes < times.max())], [begin] if courses else []]
+        # A cubic depends on all its knots, and would be another with more. A delay looks back to earlier rows.
+        whole = [c.time for c in courses.values() if c.kind == "smooth" or (model._looking_back and len(c.time) > 1)]
+        further = np.concatenate(
+            [changes[(changes > begin) & (changes < times.max())], [begin] * bool(courses), *whole]
+        )
         every = np.r_[times, np.setdiff1d(further, times)]
-        columns = {u.name: courses[u].at(every)[1] for u in model.inputs}
+        columns = {
+            u.name: np.where(
+                np.isin(every, courses[u].time) | (courses[u].kind != "smooth"), courses[u].at(every)[1], np.nan
+            )
+            for u in model.inputs
+        }
         frame = pd.DataFrame({"experiment": label, "time": every, **columns})
         frames.append(frame if dosing is None else pd.concat([frame.assign(EVID=0), dosed], ignore_index=True))
     table = pd.concat(frames, ignore_index=True)

@@ -9,9 +9,9 @@ from typing import Any
 
 import sympy as sp
 
-from odefit.symbolic.expressions import FUNCTIONS, LOGIC, RELATIONS, Increment
+from odefit.symbolic.expressions import FUNCTIONS, LOGIC, RELATIONS, Delayed, Increment
 
-_NODES = {kind.__name__: kind for kind in (sp.Add, sp.Mul, Increment, *FUNCTIONS, *RELATIONS, *LOGIC)}
+_NODES = {kind.__name__: kind for kind in (sp.Add, sp.Mul, Increment, Delayed, *FUNCTIONS, *RELATIONS, *LOGIC)}
 _CONSTANTS = {"pi": sp.pi, "E": sp.E, "true": sp.true, "false": sp.false}
 
 

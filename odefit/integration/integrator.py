@@ -51,10 +51,19 @@ class Integrator(ABC):
         tolerance = tolerance or ACCURATE * finer(timeline)
         self.timeline, self.sizes, self.tolerance, self.most_steps = timeline, sizes, tolerance, most_steps
         self.work = 0.0
-        if "plans" not in timeline.cache:
-            timeline.cache["plans"] = Plans(timeline)
-        self.plans: Plans = timeline.cache["plans"]
+        self.switched = self._switches(timeline)
+        if (key := f"plans {self.switched}") not in timeline.cache:
+            timeline.cache[key] = Plans(timeline, self.switched)
+        self.plans: Plans = timeline.cache[key]
         self._periodic: Periodic | None = None
+
+    def _switches(self, timeline: Timeline) -> bool:
+        """Whether it sets the modes and taps of the timeline's `switching`."""
+        return timeline.switching is not None
+
+    def _differentiates(self) -> bool:
+        """Whether it can integrate the sensitivities along with the states."""
+        return not self.timeline.by_differences
 
     def on(self, timeline: Timeline) -> "Integrator":
         """A like integrator for another timeline."""
@@ -103,7 +112,7 @@ class Integrator(ABC):
 
     def sensitivities(self, theta: Array, nodes: Nodes, places: Places, seeds: Seeds) -> tuple[Array, sparse.csr_array]:
         """The states, and their Jacobian (a row per place and state) by the nodes' states and then theta."""
-        if self.timeline.discontinuous:
+        if not self._differentiates():
             return self._differences(theta, nodes, places, seeds)
         if (periodic := self._steady_doses(theta, nodes, places, seeds.theta)) is not None:
             nodes, seeds = periodic.nodes, periodic.seeds(seeds)
@@ -116,7 +125,7 @@ class Integrator(ABC):
         """The `sensitivities`, integrated along with the states."""
 
     def _differences(self, theta: Array, nodes: Nodes, places: Places, seeds: Seeds) -> tuple[Array, sparse.csr_array]:
-        """Central differences, for a right-hand side whose jumps move with the unknowns."""
+        """The `sensitivities` by central differences."""
         both, units = np.r_[nodes.states.ravel(), theta], np.r_[seeds.nodes.ravel(), seeds.theta]
         step = self.tolerance**0.4
 

@@ -14,11 +14,14 @@ from odefit.integration.abreast import Abreast
 from odefit.integration.integrator import EARLIER, SETTLED, SETTLED_FLOOR, SETTLING, Integrator
 from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.integration.stepping import Stepper, stepper, tolerances
+from odefit.integration.switched.located import Located
 from odefit.problem.timeline import FORCED_STEPS, Places, Timeline
 
 # The nominal seconds of one call of a small right-hand side, and of setting out on a piece.
 CALL_WORK, PIECE_WORK = 4e-6, 3e-4
 CALLS_PER_STEP = 2
+# Those of a step among thresholds or delays.
+STEP_WORK = 1e-4
 # Magnitudes are found at this tolerance. Those of states that begin at zero are tried at these multiples of a guess.
 SKETCH, BOOSTS = 1e-6, (1.0, 1e6, 1e12)
 # The sensitivities' tolerances are so many times as wide as the states', the absolute ones more so.
@@ -30,8 +33,16 @@ ABREAST = 4
 class Lsoda(Integrator):
     """Integrates with SciPy's LSODA, calling back into Python."""
 
+    def _switches(self, timeline: Timeline) -> bool:
+        return timeline.switching is not None and timeline.switching.located
+
+    def _differentiates(self) -> bool:
+        return self.timeline.switching is None
+
     def _states(self, theta: Array, nodes: Nodes, places: Places) -> Array:
         distinct, inverse = places.distinct()
+        if self.switched:
+            return self._located(theta, nodes, distinct)[inverse]
         timeline, result = self.timeline, np.empty((len(distinct), self.timeline.n))
         plain = not (timeline.endless.any() or nodes.places.tau.any() or len(timeline.moving_marks(theta)))
         if plain and len(np.unique(timeline.experiment[distinct.piece])) >= ABREAST:
@@ -44,6 +55,40 @@ class Lsoda(Integrator):
         for here, values, _, _ in self._segments(theta, nodes, distinct, None):
             result[here] = values[:, 0]
         return result[inverse]
+
+    def _located(self, theta: Array, nodes: Nodes, places: Places) -> Array:
+        """The states at some distinct places, one step at a time."""
+        timeline, result = self.timeline, np.empty((len(places), self.timeline.n))
+        engine, none = Located(timeline, self.sizes, self.tolerance, self.most_steps), np.full(len(theta) + 1, -1)
+
+        def reach(piece: int, taus: Array) -> Array:
+            found = np.empty((len(taus), timeline.n))
+            found[np.isfinite(taus)] = engine.reach(taus[np.isfinite(taus)])
+            if np.isinf(taus).any():
+                forced, begin = timeline.dynamics.timed and not timeline.resting[piece], engine.switches.point[-1]
+                found[np.isinf(taus)] = self._settled(
+                    lambda _, times: engine.reach(times[1:])[:, None], found, begin, forced
+                )
+            return found
+
+        try:
+            for e, members in groups(timeline.experiment[places.piece]):
+                last, states = places.piece[members[-1]], nodes.states[nodes.opening(timeline)[e]]
+                for p in range(timeline.first[e], last + 1):
+                    setting, here = self.plans.settings(p, theta), members[places.piece[members] == p]
+                    engine.enter(p, setting, self._changed(p, states[None], theta, none, np.empty(0))[0])
+                    for node in np.setdiff1d(np.flatnonzero(nodes.places.piece == p), nodes.opening(timeline)):
+                        tau = nodes.places.tau[node]
+                        now, here = here[places.tau[here] <= tau], here[places.tau[here] > tau]
+                        result[now] = reach(p, np.r_[places.tau[now], tau])[:-1]
+                        engine.enter(p, setting, nodes.states[node], tau, False)
+                    passed = reach(p, np.r_[places.tau[here], timeline.length[p : min(p + 1, last)]])
+                    result[here], states = passed[: len(here)], passed[-1] if len(passed) else states
+        except IntegrationError as error:
+            raise error.located(timeline, p) from None
+        finally:
+            self.work += PIECE_WORK + STEP_WORK * engine.steps
+        return result
 
     def _variational(self, theta: Array, nodes: Nodes, places: Places, seeds: Seeds) -> tuple[Array, sparse.csr_array]:
         n = self.timeline.n

@@ -15,7 +15,7 @@ from odefit.arrays import Array
 from odefit.codegen.derivatives import jacobian
 from odefit.codegen.dynamics import Dynamics
 from odefit.codegen.kernel import kernel
-from odefit.problem.inputs import Course
+from odefit.problem.inputs import constant
 from odefit.problem.marks import Changes, Flow, Mark, flow_course
 from odefit.problem.timeline import Places, Timeline
 from odefit.symbolic.expressions import symbols_in
@@ -58,7 +58,7 @@ class Placed:
         times = np.array([mark.time + values[e, column[mark.shift]] for e, mark in marks])
         inner.inputs, inner.cache, inner.moving, inner.steadied = dict(outer.inputs), {}, (), outer.steadied[:0]
         for shift, own in zip(shifts, values.T, strict=True):
-            inner.inputs[_present(shift)] = [Course(np.zeros(1), value[None], np.full(1, -1)) for value in own]
+            inner.inputs[_present(shift)] = [*map(constant, own)]
         for flow in {mark.flow for _, mark in marks if mark.flow is not None}:
             steps = np.array([mark.step if mark.flow == flow else 0.0 for _, mark in marks])
             mine = [(experiment == e) & (steps != 0) for e in range(len(outer.labels))]
@@ -73,6 +73,8 @@ class Placed:
         self._split([self._changes(marks[k][1]) for k in chosen])
 
     def _changes(self, mark: Mark) -> Changes:
+        if self._outer.by_differences:
+            return mark.changes
         if mark.flow is not None:
             return _flow_jump(mark.flow, mark.shift, mark.step)
         return _with_jump(self._outer.dynamics, self._outer.model.time, mark.shift, tuple(mark.changes.items()))

@@ -14,12 +14,14 @@ from odefit.arrays import Array
 from odefit.codegen.dynamics import Dynamics
 from odefit.codegen.kernel import Kernel
 from odefit.codegen.machine import MachineCode
+from odefit.codegen.switching import Switching
 from odefit.integration.compiled import route
 from odefit.integration.compiled.linear import exponentials
 from odefit.integration.compiled.loading import entry_point
 from odefit.integration.compiled.radau import Control, workspace
 from odefit.integration.integrator import Integrator
 from odefit.integration.records import IntegrationError, Nodes, Seeds
+from odefit.integration.switched.room import failure, longer, new_switches, new_tape, shortest_step
 from odefit.problem.timeline import FORCED_STEPS, Places
 
 # The absolute tolerance, as a share of the relative one times a state's size.
@@ -32,6 +34,8 @@ ESTIMATE_SHARE, NEWTON = 0.1, 0.03
 CALL_WORK, STEP_WORK, INSTRUCTION_WORK, MATRIX_WORK = 2e-5, 6e-7, 6e-10, 2e-10
 # Those of a stop on the way, and of an entry of a product of matrices in an exact step.
 STOP_WORK, PRODUCT_WORK = 2e-7, 6e-9
+# A step among thresholds or delays costs as much as so many plain ones.
+SWITCHED_STEPS = 3
 # A linear system takes exact steps up to so many states. Beyond, Radau's are cheaper.
 MOST_LINEAR = 6
 _FAILURES = {
@@ -102,8 +106,9 @@ class Passage:
         distinct, self._inverse = places.distinct()
         self._stops = _stops(integrator, nodes, distinct)
         source, change_source, arguments = plans.source, plans.change_source, plans.change_source.shape[1]
-        self._code = _machine_code(timeline.dynamics, tuple(plans.changes), arguments)
-        linear = timeline.dynamics.linear & (n <= MOST_LINEAR) & ~timeline.endless & ~plans.varying
+        dynamics, switching = plans.dynamics, timeline.switching
+        self._code = _machine_code(dynamics, tuple(plans.changes), arguments)
+        linear = (not switching and n <= MOST_LINEAR and dynamics.linear) & ~timeline.endless & ~plans.varying
         self._none = Seeds(np.zeros((len(nodes), n)), np.zeros(len(timeline.unknowns)))
         sources = np.hstack([source, change_source])
         state_column, theta_column, owners = _columns(integrator, nodes, sources, seeds or self._none)
@@ -119,20 +124,25 @@ class Passage:
             change_source,
             theta_column[:, source.shape[1] :].copy(),
             state_column,
-            timeline.dynamics.proportional & ~(timeline.endless | linear)[:, None],
+            dynamics.proportional & ~(timeline.endless | linear)[:, None],
             linear,
-            np.where(timeline.dynamics.timed & ~timeline.endless, timeline.span / FORCED_STEPS, np.inf),
+            np.where((dynamics.timed or bool(switching)) & ~timeline.endless, timeline.span / FORCED_STEPS, np.inf),
             timeline.dynamics.timed & ~timeline.resting,
+            timeline.experiment.astype(np.int64),
             timeline.span,
         )
         plain = pieces._replace(change_column=np.full_like(change_source, -1))
         positive = timeline.positive
-        self._rooms = {}
+        self._rooms, self._tapes, self._guards = {}, {}, _switching_code(switching) if switching else None
         for width in {0, owners.shape[1]}:
             shapes: Any = (len(distinct), n), (len(distinct), n, width), arguments, (n, 1 + n + arguments), (n, width)
-            room = workspace(integrator.sizes, positive, source.shape[1], pieces.setting.shape[1], width)
+            self._tapes[width] = tape = new_tape(timeline, 3, width)
+            room = workspace(integrator.sizes, positive, source.shape[1], dynamics.setting_size, width, len(tape.lag))
             exact = exponentials(n if linear.any() else 0, source.shape[1], width)
-            self._rooms[width] = room, exact, pieces if width else plain, route.Results(*map(np.zeros, shapes))
+            code = self._guards.addresses if self._guards else (0, 0)
+            switches = new_switches(timeline, code, room.setting, room.column, room.unit, width)
+            results = route.Results(*map(np.zeros, shapes))
+            self._rooms[width] = room, exact, switches, pieces if width else plain, results
         self._targets = np.full((len(distinct), n), np.nan)
         self._follow = entry_point()
 
@@ -146,21 +156,31 @@ class Passage:
         After each place is read, its states move by the share `gain` of the way to their targets.
         """
         integrator, width = self.integrator, 0 if seeds is None else self.columns.shape[1]
-        room, exact, pieces, results = self._rooms[width]
-        # The error estimate is of order 3 and the solution of order 5, so it may be this much larger.
-        relative = ESTIMATE_SHARE * integrator.tolerance ** (2 / 3)
+        room, exact, switches, pieces, results = self._rooms[width]
+        # The error estimate is of order 3 and the solution of order 5, so it may be larger. Crossings and
+        # delayed values come from within the steps, where the order is 4.
+        stepwise = self._guards is not None
+        relative = ESTIMATE_SHARE * integrator.tolerance ** (3 / 4 if stepwise else 2 / 3)
         rates, jacobian = self._code.addresses[:2]
         newton, checked = min(NEWTON, relative**0.5), integrator.tolerance < ACCURATE
         absolute = ABSOLUTE_SHARE * relative
-        control = Control(rates, jacobian, relative, absolute, newton, integrator.most_steps, width, checked)
+        limits = integrator.most_steps, width, checked, stepwise, shortest_step(self.timeline, integrator.tolerance)
+        control = Control(rates, jacobian, relative, absolute, newton, *limits)
         seeds = seeds or self._none
         given: Any = (np.array(array, dtype=float, order="C") for array in (nodes, seeds.nodes, theta, seeds.theta))
         values = route.Values(*given, self._targets, float(gain))  # type: ignore[call-arg]
-        ending, piece, steps, products = self._follow(control, room, exact, self._stops, pieces, values, results)
+        while True:
+            route_given = self._tapes[width], self._stops, pieces, values, results
+            ending, piece, steps, products = self._follow(control, room, exact, switches, *route_given)
+            if ending != route.TAPE_FULL:
+                break
+            self._tapes[width] = longer(self._tapes[width])
         integrator.work += CALL_WORK + STOP_WORK * len(self._stops.kind) + steps * self._step_work(width)
         integrator.work += PRODUCT_WORK * products * exact.generator.size
         if ending != route.DONE:
-            raise IntegrationError(_FAILURES[ending], room.z[-1]).located(self.timeline, piece)
+            own = ending in _FAILURES
+            error = IntegrationError(_FAILURES[ending], room.z[-1]) if own else failure(self.timeline, switches, ending)
+            raise error.located(self.timeline, piece)
         if not np.isfinite(results.states).all():
             raise IntegrationError("the solution is not a number")
         return results.states[self._inverse], results.sensitivities[self._inverse]
@@ -170,7 +190,11 @@ class Passage:
         n, (rates, jacobian) = self.timeline.n, self._code.instructions[:2]
         instructions = 9 * rates + (4 if width else 1) * jacobian
         operations = n**2 * (120 + 3 * n + (150 + 3 * n + 2 * width if width else 0))
-        return STEP_WORK + INSTRUCTION_WORK * instructions + MATRIX_WORK * operations
+        return (
+            STEP_WORK * (1 if self._guards is None else SWITCHED_STEPS)
+            + INSTRUCTION_WORK * instructions
+            + MATRIX_WORK * operations
+        )
 
 
 def _stops(integrator: Integrator, nodes: Places, places: Places) -> route.Stops:
@@ -226,3 +250,8 @@ def _machine_code(
         jump[list(changed), : 1 + count] = evaluated(ca.vertcat(point[:n], others)[:count])
         functions.append(ca.Function("jump", [point, others], [jump]))
     return MachineCode(functions)
+
+
+@lru_cache(maxsize=32)
+def _switching_code(switching: Switching) -> MachineCode:
+    return MachineCode(switching.functions)

@@ -40,7 +40,7 @@ def _intervals(outer: Timeline) -> tuple[Timeline, Array]:
         return Course(np.array([time]), value, named) if len(course.time) else course
 
     inputs = {u: [held(outer.inputs[u][e], dose.time) for e, dose in doses] for u in outer.model.inputs}
-    model = outer.model.replace(initial={}, events=[])
+    model = outer.model.replace(initial={}, events=outer.model._whens)
     labels = tuple(outer.labels[e] for e in source)
     given = [[dose._replace(until=np.inf, repeating=True)] for _, dose in doses]
     return Timeline(

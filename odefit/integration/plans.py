@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from odefit.arrays import Array
+from odefit.arrays import Array, groups
 from odefit.codegen.kernel import Kernel, kernel
 from odefit.problem.timeline import Places, Timeline
 from odefit.symbolic.expressions import symbols_in
@@ -17,6 +17,8 @@ class Plans:
 
     Attributes
     ----------
+    dynamics
+        Those that are integrated: if `switched`, in the modes and taps that the integrator sets.
     source, setting
         The slots' sources, and the setting that `Dynamics.flow` takes.
     varying
@@ -27,15 +29,24 @@ class Plans:
         The change's arguments after the states.
     """
 
-    def __init__(self, timeline: Timeline) -> None:
-        states, slots, count = timeline.model.states, timeline.dynamics.slots, len(timeline.start)
-        pieces = np.arange(count)
+    def __init__(self, timeline: Timeline, switched: bool) -> None:
+        switching = timeline.switching if switched else None
+        self.dynamics = dynamics = switching.frozen if switching else timeline.dynamics
+        states, slots, count = dynamics.states, switching.named if switching else dynamics.slots, len(timeline.start)
+        pieces, modes = np.arange(count), ((0, 0), (0, len(dynamics.slots) - len(slots)))
         earliest, latest = (timeline.clock(Places(pieces, tau)) for tau in (np.zeros(count), timeline.length))
-        (self.source, early), (_, late) = (timeline.sources(slots, pieces, time) for time in (earliest, latest))
+        (source, early), (_, late) = (timeline.sources(slots, pieces, time) for time in (earliest, latest))
         slopes = (late - early) / np.where(latest > earliest, latest - earliest, 1.0)[:, None]
         values, flags = early - slopes * (earliest - timeline.start)[:, None], np.zeros((count, timeline.n))
-        self.setting = np.column_stack([values, slopes, timeline.start, earliest, latest, flags])
-        self.varying = slopes.any(axis=1)
+        curves = np.zeros((2, count, len(dynamics.cubic_slots)))
+        for j, k in enumerate(dynamics.cubic_slots):
+            for e, own in groups(timeline.experiment):
+                own = own[~timeline.endless[own] & (source[own, k] < 0)]
+                cubics = timeline.inputs[slots[k]][e].expanded(timeline.start[own], (earliest + latest)[own] / 2)
+                values[own, k], slopes[own, k], curves[0, own, j], curves[1, own, j] = cubics.T
+        self.source, padded = np.pad(source, modes, constant_values=-1), (np.pad(x, modes) for x in (values, slopes))
+        self.setting = np.column_stack([*padded, *curves, timeline.start, earliest, latest, flags])
+        self.varying = slopes.any(axis=1) | curves.any(axis=(0, 2))
         self.changes: list[tuple[Kernel, tuple[int, ...]]] = []
         forms: dict[Any, list[tuple[Array, list[float]]]] = {}
         for items, own in timeline.alike_changes().items():

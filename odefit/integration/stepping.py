@@ -49,7 +49,8 @@ class Stepper:
         self._diagonals = rows - self._columns + n - 1
         self.calls, self.cuts = 0, np.empty(0)
 
-    def _stiffness(self, z: Array, elapsed: float) -> Array:
+    def stiffness(self, z: Array, elapsed: float) -> Array:
+        """The Jacobian of the rates, as a band if there are sensitivities."""
         self.z[:], self.elapsed[0] = z, elapsed
         self._jacobian.run()
         if not self.width:
@@ -83,7 +84,8 @@ class Stepper:
             clock[1:] = outer
         return result[1:]
 
-    def _rates_at(self, values: Array, time: float) -> Array:
+    def rates_at(self, values: Array, time: float) -> Array:
+        """The stacked rates, in an array that the next call overwrites."""
         self.calls += 1
         self.z[:] = values
         self.elapsed[0] = time
@@ -91,9 +93,9 @@ class Stepper:
         return self.rates
 
     def _run(self, start: Array, times: Array, *limits: Any) -> Array:
-        if not np.isfinite(self._rates_at(start, times[0])[: self.n]).all():
+        if not np.isfinite(self.rates_at(start, times[0])[: self.n]).all():
             raise IntegrationError("the right-hand side is not a number", times[0])
-        return integrate(self._rates_at, self._stiffness, self.n - 1 if self.width else None, start, times, *limits)
+        return integrate(self.rates_at, self.stiffness, self.n - 1 if self.width else None, start, times, *limits)
 
 
 def tolerances(log: Array, sizes: Array, tolerance: float) -> tuple[Array, Array]:

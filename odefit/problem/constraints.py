@@ -14,7 +14,7 @@ from odefit.problem.signs import safe_logs, signs
 from odefit.problem.terms import Form, add_expression, arguments, once
 from odefit.problem.timeline import NOWHERE, Places, Timeline
 from odefit.symbolic.constraints import Constraint
-from odefit.symbolic.expressions import symbols_in
+from odefit.symbolic.expressions import Delayed, symbols_in
 
 _AFTER = sp.Dummy("after")
 PAIR = Form(sp.symbols("after before", cls=sp.Dummy))
@@ -120,6 +120,8 @@ def _conserved(problem: Problem, number: int, expr: sp.Expr) -> bool:
 
     Imposing such a law again along the path would have the parameters make up for the mesh's error.
     """
+    if problem.timeline.delays or problem.model._whens or expr.has(Delayed):
+        return False
     if ("conserved", number) not in problem.cache:
         model, rhs = problem.model, problem.timeline.dynamics.rhs
         n, moving = len(model.states), (*model.states, model.time)

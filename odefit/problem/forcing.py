@@ -15,7 +15,7 @@ import sympy as sp
 from odefit.arrays import Array
 from odefit.codegen.enclosure import Bounds, enclosure
 from odefit.errors import ModelError
-from odefit.symbolic.expressions import RELATIONS, symbols_in, text, walk
+from odefit.symbolic.expressions import RELATIONS, Delayed, symbols_in, text, walk
 
 # A stretch of time begins as so many cells. One that may hold a switch is cut into so many, until its width is this
 # share of the margin of rounding.
@@ -87,7 +87,8 @@ class Forcing:
     def of(rhs: Iterable[sp.Expr], time: sp.Symbol, given: Set[sp.Symbol]) -> "Forcing":
         """Those that hold only `given` symbols."""
         steps = (step for step in switches(rhs) if step.free_symbols <= given)
-        return Forcing(tuple(steps), tuple(dict.fromkeys(f for rate in rhs for f in _factors(rate, time, given))))
+        factors = dict.fromkeys(f for rate in rhs for f in _factors(rate, time, given))
+        return Forcing(*(tuple(part for part in parts if not part.has(Delayed)) for parts in (steps, factors)))
 
     @cached_property
     def symbols(self) -> set[sp.Symbol]:

@@ -1,6 +1,7 @@
 """Inputs: values that the table gives as functions of time, each a number or a parameter's name."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -69,28 +70,57 @@ class Course:
     time: Array
     value: Array
     named: Array
-    linear: bool = False
+    kind: str = "constant"
 
     def at(self, time: Array) -> tuple[Array, Array]:
         """The parameter (or -1) and the number at each time. The first and last cells hold outwards."""
         if not len(self.time):
             return np.full(len(time), -1), np.full(len(time), np.nan)
         held = np.maximum(np.searchsorted(self.time, time, side="right") - 1, 0)
-        return self.named[held], np.interp(time, self.time, self.value) if self.linear else self.value[held]
+        if self.kind == "smooth":
+            return self.named[held], self.expanded(time, time)[:, 0]
+        return self.named[held], np.interp(time, self.time, self.value) if self.kind == "linear" else self.value[held]
 
     def changes(self) -> Array:
-        """The times of its jumps or, if it is interpolated, its corners."""
-        if self.linear and len(self.time) > 1:
+        """The times of its jumps or, if it is interpolated, its corners or knots."""
+        if self.kind == "smooth" and len(self.time) > 1:
+            return self.time
+        if self.kind == "linear" and len(self.time) > 1:
             slopes = np.r_[0.0, np.diff(self.value) / np.diff(self.time), 0.0]
             return self.time[np.abs(np.diff(slopes)) > 1e-11 * np.abs(slopes).max()]
         return self.time[1:][_differs(self.value, self.named)]
+
+    @cached_property
+    def cubics(self) -> Array:
+        """A row for the time before its `changes`, and one for each: the knot, and four coefficients from there on."""
+        knots = self.changes()
+        rows, own = np.zeros((1 + len(knots), 5)), np.searchsorted(self.time, knots)
+        rows[1:, 0], rows[:, 1] = knots, self.value[np.r_[0, own]]
+        if self.kind == "linear":
+            rows[1:-1, 2] = np.diff(self.value[own]) / np.diff(knots)
+        elif self.kind == "smooth" and len(knots):
+            from scipy.interpolate import PchipInterpolator  # slow to import
+
+            rows[1:-1, 1:] = PchipInterpolator(self.time, self.value).c[::-1].T
+        return rows
+
+    def expanded(self, origin: Array, inside: Array) -> Array:
+        """The coefficients about each `origin` of the cubic that holds at each time `inside`."""
+        knot, a, b, c, d = self.cubics[np.searchsorted(self.cubics[1:, 0], inside, side="right")].T
+        x = np.where(np.isfinite(origin), origin - knot, 0.0)
+        return np.column_stack([a + x * (b + x * (c + x * d)), b + x * (2 * c + 3 * x * d), c + 3 * x * d, d])
+
+
+def constant(value: float) -> Course:
+    """An input that is one number."""
+    return Course(np.zeros(1), np.full(1, float(value)), np.full(1, -1))
 
 
 def _differs(value: Array, named: Array) -> Array:
     return (np.diff(named) != 0) | (np.diff(np.where(named < 0, value, 0.0)) != 0)
 
 
-def courses(data: Data, symbol: sp.Symbol, column: Column, linear: bool, strict: bool) -> list[Course]:
+def courses(data: Data, symbol: sp.Symbol, column: Column, kind: str, strict: bool) -> list[Course]:
     """An input's course in each experiment. If `strict`, rows of one time must agree."""
     records = data._records
     found = [Course(np.empty(0), np.empty(0), np.empty(0, dtype=int))] * len(records.labels)
@@ -104,8 +134,8 @@ def courses(data: Data, symbol: sp.Symbol, column: Column, linear: bool, strict:
                 f"({records.where(column.rows[cells[clash[0] : clash[0] + 2]])}). If these are different "
                 "experiments, name the column that tells them apart: read_data(..., experiment=...)."
             )
-        if linear and differs.any() and (named >= 0).any():
+        if kind != "constant" and differs.any() and (named >= 0).any():
             raise DataError(f"The input {symbol} is interpolated, so its cells must be numbers, not names.")
         keep = np.r_[True, ~repeated]
-        found[experiment] = Course(time[keep], value[keep], named[keep].copy(), linear and bool(differs.any()))
+        found[experiment] = Course(time[keep], value[keep], named[keep].copy(), kind if differs.any() else "constant")
     return found

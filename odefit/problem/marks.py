@@ -15,7 +15,7 @@ from odefit.data.table import Records
 from odefit.errors import DataError, ModelError, listed
 from odefit.problem.inputs import Course
 from odefit.symbolic.model import Model
-from odefit.symbolic.parts import Dose, Event
+from odefit.symbolic.parts import Dose, Event, When
 
 Changes = Mapping[sp.Symbol, sp.Expr]
 MOST_REPEATS = 100_000
@@ -219,7 +219,7 @@ def event_marks(event: Event, time: sp.Expr, changes: Changes, first: float, end
     return (Mark(k * (event.every or 0.0), time, changes, waits=waits) for k in range(int(count)))
 
 
-def applies(event: Event, label: Any) -> bool:
+def applies(event: Event | When, label: Any) -> bool:
     """Whether an event happens in an experiment."""
     return event.experiments is None or any(str(each) == str(label) or each == label for each in event.experiments)
 

@@ -20,6 +20,7 @@ from odefit.problem.timeline import Timeline
 from odefit.problem.unknowns import Unknowns
 from odefit.problem.windows import Windows
 from odefit.symbolic.counts import SIZES, Binomial
+from odefit.symbolic.delays import delays_in
 from odefit.symbolic.expressions import Increment, symbols_in
 from odefit.symbolic.model import Model
 from odefit.symbolic.parts import Parameter
@@ -73,7 +74,7 @@ class Problem:
             if symbol.name not in found:
                 raise DataError(f"The input {symbol} needs a column of that name. {choices(symbol, headers)}")
             column = names.column(found[symbol.name], symbol)
-            inputs[symbol] = courses(data, symbol, column, kind == "linear", strict=symbol not in local)
+            inputs[symbol] = courses(data, symbol, column, kind, strict=symbol not in local)
         self.overrides: dict[sp.Symbol, Column] = {
             symbol: names.column(overriding[symbol], symbol) for symbol in sorted(overriding, key=str)
         }
@@ -93,7 +94,8 @@ class Problem:
         of_doses = [
             (x, 0.0, np.inf) for dose in model._routes.values() for x in (dose.lag, dose.fraction, dose.duration)
         ]
-        self.unknowns = Unknowns(specs, records.labels, (*model._supports, *of_doses))
+        lags = [(node.args[1], 0.0, np.inf) for node in delays_in([*model.odes.values(), *model._of_whens()])]
+        self.unknowns = Unknowns(specs, records.labels, (*model._supports, *of_doses, *lags))
         self.named = names.used
         self.timeline = self._timeline(inputs)
         self.places = self.timeline.locate(self.measurements.experiment, self.measurements.time, self.measurements.row)
@@ -171,8 +173,8 @@ class Problem:
             starts[:] = model.start
         listed_rows = measured if self._measured else records
         experiment, time = listed_rows.experiment, listed_rows.time
-        if (early := time < starts[experiment]).any():
-            where = records.where(measured.row[early]) if self._measured else f"time {time[early][0]:g}"
+        if (early := time < starts[experiment]).any() and self._measured:
+            where = records.where(measured.row[early])
             raise DataError(f"The model starts at {model.start:g}, which is after {where}. Move start, or drop these.")
         ends = (starts if self._reach is None else self._reach).copy()
         settles = np.zeros(len(labels), dtype=bool)
@@ -217,7 +219,7 @@ class Problem:
     def unplaced_doses(self) -> str:
         """What to say if the model has no place for the table's doses, nor events that may stand for them."""
         count, model = len(self.data._records.doses.row), self.model
-        if not count or model._routes or model.events or "AMT" in map(str.upper, self.used):
+        if not count or model._routes or model._timed or "AMT" in map(str.upper, self.used):
             return ""
         return (
             f"The table has {count} dose{'s' * (count > 1)}, which the model does not take. Say where they go, as in "

@@ -20,7 +20,8 @@ def _signs(timeline: Timeline) -> tuple[Array, Array]:
     states, keeps_sign, declared = timeline.model.states, timeline.dynamics.proportional, timeline.positive
     above, zero = np.zeros((2, len(timeline.start), timeline.n), dtype=bool)
     marks = [mark for own in timeline.moving for mark in own]
-    steady = np.array([not any(y in mark.changes for mark in marks) for y in states]) & (not len(timeline.steadied))
+    changed = {y for mark in marks for y in mark.changes} | {y for w in timeline.model._whens for y in w.changes}
+    steady = np.array([y not in changed for y in states]) & (not len(timeline.steadied))
     first, known = set(timeline.first.tolist()), dict[Any, tuple[bool, bool]]()
     for piece, changes in enumerate(timeline.changes):
         if piece in first:
@@ -36,7 +37,7 @@ def _signs(timeline: Timeline) -> tuple[Array, Array]:
                 result = _by_signs(timeline, expr, piece, *before)
                 known[key] = bool(result.is_positive), bool(result.is_zero)
             above[piece, states.index(state)], zero[piece, states.index(state)] = known[key]
-        # A mark that moves may change its states within any piece, and a dose at steady state sets them all.
+        # A When or a mark that moves may change its states in any piece, and a dose at steady state sets them all.
         above[piece], zero[piece] = above[piece] & steady, zero[piece] & steady
     return above, zero & (keeps_sign | (timeline.length == 0)[:, None])
 

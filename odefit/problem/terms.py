@@ -18,13 +18,15 @@ from odefit.problem.problem import Problem
 from odefit.problem.rows import Layout, Role
 from odefit.problem.timeline import Places, Timeline
 from odefit.symbolic.counts import LEAST_MEAN, Count
-from odefit.symbolic.expressions import supported
-from odefit.symbolic.increments import as_differences
+from odefit.symbolic.delays import delays_in, of_symbols
+from odefit.symbolic.expressions import Delayed, supported
+from odefit.symbolic.increments import Earlier, as_differences
 from odefit.symbolic.model import Model
 from odefit.symbolic.noise import Noise
 from odefit.symbolic.priors import Z
 
 _MEASURED, _SCALE, _FLOOR, _VALUE, _CENTRE = sp.symbols("measured scale floor value centre", cls=sp.Dummy)
+_BEFORE_START = sp.Dummy("before the start")
 # Under log-normal noise a prediction counts as at least this share of the measurement.
 LEAST_SHARE = 1e-30
 _NONE: Mapping[sp.Symbol, float] = MappingProxyType({})
@@ -58,12 +60,14 @@ class Form:
     """Expressions with stand-ins for their symbols, so that those of one shape share a kernel.
 
     An increment becomes a difference, and `earlier` says which of the `symbols` are those at a window's beginning.
+    Likewise `lagged` says which are delayed values.
     """
 
     def __init__(self, exprs: Sequence[sp.Expr], model: Model | None = None) -> None:
         present, others = (model.states, (*model.inputs, model.time)) if model else ((), ())
         exprs, self.earlier = as_differences(exprs, {*present, *others})
-        states = {*present, *(s for s, (own, _) in self.earlier.items() if own in present)}
+        exprs, self.lagged = _without_delays(exprs, model) if model and delays_in(exprs) else (exprs, {})
+        states = {*present, *(s for s, (own, _) in (self.earlier | self.lagged).items() if own in present)}
         nodes = (node for expr in exprs for node in sp.preorder_traversal(expr))
         self.symbols = list(dict.fromkeys(node for node in nodes if node.is_Symbol))
         self.variables = tuple(_stand_in(k, symbol in states) for k, symbol in enumerate(self.symbols))
@@ -80,7 +84,8 @@ class Form:
         fixed: Mapping[sp.Symbol, float] = _NONE,
     ) -> Array:
         """The entries of w for the symbols, a row per point. `before` has the points at which each window begins."""
-        plain = [k for k, symbol in enumerate(self.symbols) if symbol not in self.earlier and symbol not in fixed]
+        special = {*self.earlier, *self.lagged, *fixed}
+        plain = [k for k, symbol in enumerate(self.symbols) if symbol not in special]
         index = np.empty((len(now.piece), len(self.symbols)), dtype=int)
         index[:, plain] = arguments(layout, timeline, [self.symbols[k] for k in plain], *now)
         for k, symbol in enumerate(self.symbols):
@@ -91,11 +96,48 @@ class Form:
                 if window not in before:
                     raise ModelError("An increment has a meaning in an observable alone.")
                 index[:, k] = arguments(layout, timeline, [own], *before[window])[:, 0]
+            elif symbol in self.lagged:
+                index[:, k] = _looked_back(layout, timeline, now, *self.lagged[symbol])
         return index
 
     def kernel(self, exprs: tuple[sp.Expr, ...] | None = None, constants: tuple[sp.Symbol, ...] = ()) -> Kernel:
         """The kernel of these expressions, or of others in the same stand-ins."""
         return kernel(self.exprs if exprs is None else exprs, self.variables, constants, self.states)
+
+
+@cache
+def _lagged(symbol: sp.Symbol, lag: sp.Expr) -> sp.Symbol:
+    return sp.Dummy(f"{symbol.name} {lag} earlier")
+
+
+def _without_delays(exprs: Sequence[sp.Expr], model: Model) -> tuple[list[sp.Expr], Earlier]:
+    """Write each delayed value as a stand-in, or before the start as its history."""
+    lagged, changing = Earlier(), {*model.states, *model.inputs}
+
+    def written(expr: sp.Expr) -> sp.Expr:
+        swaps, expr = {}, of_symbols(expr, changing, model.time)
+        for node in delays_in([expr]):
+            source, lag = node.args[0], model._known(node.args[1])
+            swaps[node], lagged[_lagged(source, lag)] = _lagged(source, lag), (source, lag)
+            if source in model.history:
+                lagged[(before := _lagged(_BEFORE_START, lag))] = _BEFORE_START, lag
+                past = written(Delayed(model._known(model.history[source]), lag))
+                swaps[node] = sp.Piecewise((past, before > 0), (swaps[node], True))
+        return expr.xreplace(swaps)
+
+    return [written(expr) for expr in exprs], lagged
+
+
+def _looked_back(layout: Layout, timeline: Timeline, now: Points, source: sp.Symbol, lag: sp.Expr) -> Array:
+    """The entries of w for a state or an input a known `lag` before some points."""
+    experiment, time = timeline.experiment[now.piece], now.time - float(lag)
+    early = time < timeline.starts[experiment] - timeline.margin
+    if source == _BEFORE_START:
+        return layout.constants(1.0 * early)
+    places = timeline.locate(experiment, np.maximum(time, timeline.starts[experiment]))
+    places.piece[early] = timeline.beginnings.piece[experiment[early]]
+    states = layout.sample(places) if source in timeline.model.states else None
+    return arguments(layout, timeline, [source], places.piece, time, states)[:, 0]
 
 
 def arguments(

@@ -15,11 +15,12 @@ import numpy as np
 import sympy as sp
 
 from odefit.arrays import Array, groups
-from odefit.codegen.dynamics import Dynamics, dynamics_of
+from odefit.codegen.dynamics import dynamics_of
 from odefit.codegen.enclosure import Bounds
+from odefit.codegen.switching import Switching, applying, switching_of
 from odefit.errors import DataError, ModelError
 from odefit.problem.forcing import CELLS, Forcing, switches, time_margin
-from odefit.problem.inputs import Course
+from odefit.problem.inputs import Course, constant
 from odefit.problem.marks import Changes, Flow, Given, Mark, applies, dose_marks, event_marks, flow_course
 from odefit.problem.unknowns import Unknowns
 from odefit.symbolic.expressions import symbols_in
@@ -68,18 +69,22 @@ _NO_THETA = np.empty(0)
 
 @lru_cache(maxsize=64)
 def _forcing(
-    dynamics: Dynamics, time: sp.Symbol, inputs: frozenset[sp.Symbol], numbers: frozenset[sp.Symbol]
+    exprs: tuple[sp.Basic, ...],
+    time: sp.Symbol,
+    slots: tuple[sp.Symbol, ...],
+    inputs: frozenset[sp.Symbol],
+    numbers: frozenset[sp.Symbol],
 ) -> tuple[Forcing, Forcing, bool]:
     """The forcing that is known, that which moves with theta, and whether a jump moves with any unknown.
 
     Of the `inputs`, those among `numbers` name no parameter.
     """
-    known, every = (Forcing.of(dynamics.rhs, time, {time, *given}) for given in (numbers, dynamics.slots))
+    known, every = (Forcing.of(exprs, time, {time, *given}) for given in (numbers, slots))
     steps, factors = (
         [f for f in parts if f.has(time) and not f.free_symbols <= {time, *numbers}]
         for parts in (every.steps, every.factors)
     )
-    jumps = (step.free_symbols for step, jump in switches(dynamics.rhs).items() if jump)
+    jumps = (step.free_symbols for step, jump in switches(exprs).items() if jump)
     moves = any(not symbols <= ({time, *numbers} if time in symbols else inputs) for symbols in jumps)
     return known, Forcing((*known.steps, *steps) if steps or factors else (), tuple(factors)), moves
 
@@ -104,8 +109,8 @@ class Timeline:
         For each experiment, its first and last pieces.
     free, positive
         The states whose initial values are estimated, and those that are declared not to be negative.
-    discontinuous
-        Whether the right-hand side jumps at times that depend on states or estimated parameters.
+    switching
+        The delays, and the jumps at times that depend on states or estimated parameters, if there are any.
     """
 
     def __init__(
@@ -127,19 +132,25 @@ class Timeline:
         self.positive = np.array([bool(y.is_nonnegative) for y in model.states])
         self.span = float((ends - starts).max()) or 1.0
         self.margin = float(time_margin(self.span, np.abs([starts, ends]).max()))
-        self._events = [{y: model._known(value) for y, value in e.changes.items()} for e in model.events]
+        self._events = [{y: model._known(value) for y, value in e.changes.items()} for e in model._timed]
         self._marked, moving = zip(*map(self._all_marks, range(len(labels))), strict=True)
         self.moving: Sequence[Sequence[Mark]] = moving if any(moving) else ()
         self.flows = self._flows()
         self.inputs = inputs = {
             **inputs,
             **{flow.symbol: [flow_course(*each) for each in own] for flow, own in self.flows.items()},
+            **{applying(k): [constant(applies(w, label)) for label in labels] for k, w in enumerate(model._whens)},
         }
         self.dynamics = dynamics_of(model, [(flow.state, flow.factor, flow.symbol) for flow in self.flows])
         numbers = {u for u, courses in inputs.items() if all((course.named < 0).all() for course in courses)}
-        self._known, self._moving, self.discontinuous = _forcing(
-            self.dynamics, model.time, *map(frozenset, (inputs, numbers))
+        forced = (*self.dynamics.rhs, *(model._plain(when.relation) for when in model._whens))
+        self._known, self._moving, jumps = _forcing(
+            forced, model.time, self.dynamics.slots, *map(frozenset, (inputs, numbers))
         )
+        switched = jumps or model._whens or model._delaying
+        self.switching: Switching | None = switching_of(model, self.dynamics, [*inputs]) if switched else None
+        self._slots = self.switching.named if self.switching else self.dynamics.slots
+        self._check_delays(numbers)
         self._initial = {y: model._known(value) for y, value in model._first_values.items()}
         pieces = [(e, *piece) for e in range(len(labels)) for piece in self._pieces(e)]
         self.experiment, self.start, self.length, self.resting = (np.array([p[k] for p in pieces]) for k in range(4))
@@ -150,7 +161,7 @@ class Timeline:
         self.endless = np.isinf(self.length)
         for items, own in self.alike_changes().items() if inputs else ():
             self.sources(list(symbols_in(value for _, value in items) & inputs.keys()), own, self.start[own])
-        self.sources([s for s in self.dynamics.slots if s in inputs], np.arange(len(pieces)), self.start)
+        self.sources([s for s in self._slots if s in inputs], np.arange(len(pieces)), self.start)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Timeline, (
@@ -167,8 +178,34 @@ class Timeline:
     @property
     def unmeshable(self) -> str:
         """What the path has that no spline can be fitted to, or ""."""
-        causes = {"an event or dose has an estimated time": self.moving, "a dose has SS": len(self.steadied)}
+        causes = {
+            "an event or dose has an estimated time": self.moving,
+            "a dose has SS": len(self.steadied),
+            "it has a When": self.model._whens,
+            "it has delays": self.delays,
+        }
         return next((cause for cause, present in causes.items() if present), "")
+
+    @property
+    def delays(self) -> bool:
+        """Whether the path depends on its past, so that it cannot begin anew on the way."""
+        return bool(self.switching and self.switching.taps)
+
+    @property
+    def by_differences(self) -> bool:
+        """Whether the sensitivities are not known exactly: a mark that moves may set off a When, or echo in a delay."""
+        return bool(self.moving and (self.delays or self.model._whens))
+
+    def _check_delays(self, numbers: set[sp.Symbol]) -> None:
+        if not (self.switching and self.delays):
+            return
+        if self.settles.any() or any(dose.steady for own in self.doses for dose in own):
+            cause = "at time inf. Ask for a late time" if self.settles.any() else "for a dose with SS. Use ADDL"
+            raise DataError(f"A model with delays has no steady state {cause} instead.")
+        for source in {tap.args[0] for tap in self.switching.taps} & self.inputs.keys():
+            self._input(source, np.arange(len(self.labels)), self.starts)
+            if source not in numbers:
+                raise DataError(f"The input {source} is delayed, so its cells must be numbers, not names.")
 
     def alike_changes(self) -> dict[tuple[tuple[sp.Symbol, sp.Expr], ...], Array]:
         """The pieces that begin with each distinct change. Doses repeat the same ones many times over."""
@@ -205,7 +242,7 @@ class Timeline:
 
         marks: list[Mark] = []
         end = self.ends[e] + self.margin
-        for event, changes in zip(self.model.events, self._events, strict=True):
+        for event, changes in zip(self.model._timed, self._events, strict=True):
             if applies(event, self.labels[e]) and not np.isnan(
                 (first := known(time := self.model._known(event.time))) or 0
             ):
@@ -220,7 +257,7 @@ class Timeline:
                 f"A dose has a negative lag or duration in experiment {self.labels[e]}. Correct its inputs."
             )
         moving = [mark for mark in marks if known(mark.shift) is None]
-        if self.settles[e] and (moving or any(event.every and not event.count for event in self.model.events)):
+        if self.settles[e] and (moving or any(event.every and not event.count for event in self.model._timed)):
             cause = "an event or dose has an estimated time" if moving else "an event repeats for ever"
             raise DataError(f"There can be no steady state at time inf if {cause}. Ask for a late time instead.")
         return [(mark.time + shift, mark) for mark in marks if (shift := known(mark.shift)) is not None], moving
@@ -262,7 +299,7 @@ class Timeline:
         return np.linspace(self.starts[e], self.ends[e], CELLS + 1)
 
     def _breaks(self, e: int) -> Array:
-        changing = [u for u in self.inputs if u in self.dynamics.slots or u in self.model._constrained]
+        changing = [u for u in self.inputs if u in self._slots or u in self.model._constrained]
         # Experiments often share their times, and forcing that holds no input is then the same in them.
         key = f"marks {self.starts[e]!r} {self.ends[e]!r} {e if self._known.symbols & self.inputs.keys() else ''}"
         if key not in self.cache:

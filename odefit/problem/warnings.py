@@ -26,7 +26,7 @@ def warnings_of(problem: Problem) -> Iterator[str]:
         yield problem.unplaced_doses
     if model._routes and not any(timeline.doses):
         yield "The model takes doses, but there are none. Give a column AMT beside DV or EVID; or doses= to simulate."
-    for event in model.events:
+    for event in model._timed:
         if (
             event.time.is_number
             and event.every is None

@@ -37,7 +37,7 @@ def fingerprint(problem: Problem, settings: Settings, guess: Guess, starts: int 
     # What the reprs of version 1 do not show.
     unseen = [
         *((k, measured.value[k]) for k in np.flatnonzero(measured.side > 0).tolist()),
-        *((k, event.every, event.count) for k, event in enumerate(model.events) if event.every),
+        *((k, event.every, event.count) for k, event in enumerate(model._timed) if event.every),
         *(own for own in problem.timeline.doses),
         *(begins.tolist() for begins in problem.windows.begins.values()),
     ]

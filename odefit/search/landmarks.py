@@ -1,8 +1,8 @@
 """First values for the parameters that have no useful slope from afar.
 
 A frequency is taken from the peaks of the data's periodogram, and a phase from the whole circle. The time of a
-switch, a pulse or a lag is spread over the record, mostly where the data bend. An exponent is a small number.
-Each is recognised by where it stands in the equations, and is reached by moving one parameter.
+switch or a pulse is spread over the record, mostly where the data bend, and a lag round a quarter of their cycle. An
+exponent is a small number. Each is recognised by where it stands, and is reached by moving one parameter.
 """
 
 from collections.abc import Iterator
@@ -16,6 +16,8 @@ from odefit.arrays import Array, groups
 from odefit.codegen.kernel import Kernel, kernel
 from odefit.problem.measurements import transformed
 from odefit.problem.problem import Problem
+from odefit.search.magnitudes import typical_lag
+from odefit.symbolic.delays import delays_in
 from odefit.symbolic.expressions import RELATIONS, walk
 
 EXPONENTS = (1.0, 2.0, 4.0, 0.5, 1.0, 2.0, 3.0, 8.0)
@@ -27,11 +29,13 @@ OVERSAMPLING, MOST_FREQUENCIES, MOST_SAMPLES, PEAKS = 6, 3000, 1000, 5
 # The share of the draws that ignore what the data suggest.
 BLIND = 0.25
 NEWTON_STEPS = 12
+# Lags are drawn with this sd, in e-folds; and a step of one unit changes one by this share of a typical lag.
+LAG_SD, LAG_WIDTH = 0.8, 0.4
 
 
 @dataclass(frozen=True)
 class _Landmark:
-    """A frequency, a phase or a time, as a `function` of some parameters, of which the first is moved to set it."""
+    """A frequency, a phase, a time or a lag, as a `function` of some parameters, of which the first is moved."""
 
     kind: str
     function: Kernel
@@ -44,6 +48,7 @@ class Landmarks:
     def __init__(self, problem: Problem) -> None:
         self.problem, unknowns = problem, problem.unknowns
         exprs = [*problem.timeline.dynamics.rhs, *(series.expr for series in problem.measurements.series)]
+        exprs += [problem.model._plain(expr) for expr in problem.model._of_whens()]
         powers = [node.exp for node in walk(exprs) if node.is_Pow and not node.base.is_number]
         self.exponents = unknowns.among({symbol for power in powers for symbol in power.free_symbols})
         self._found: list[_Landmark] = []
@@ -69,6 +74,8 @@ class Landmarks:
                 target = times.pop(0)
             elif landmark.kind == "frequency":
                 target = self._frequency(rng)
+            elif landmark.kind == "lag":
+                target = typical_lag(self.problem) * (1.0 if rng is None else np.exp(rng.normal(0, LAG_SD)))
             else:
                 target = 1.0 if rng is None else rng.uniform(0, 2 * np.pi)
             if rng is None or rng.random() < share:
@@ -80,7 +87,9 @@ class Landmarks:
         unknowns, span = self.problem.unknowns, self.problem.timeline.span
         widths = np.where(self.exponents, EXPONENT_WIDTH, 1.0)
         for landmark in self._found:
-            step = {"time": TIME_WIDTH * span, "frequency": PHASE_WIDTH / span, "phase": 1.0}[landmark.kind]
+            step = {"time": TIME_WIDTH * span, "frequency": PHASE_WIDTH / span, "phase": 1.0}.get(
+                landmark.kind, LAG_WIDTH * typical_lag(self.problem)
+            )
             own = unknowns.among(landmark.symbols[:1])
             unit = np.where(unknowns.log, theta, np.hypot(theta, sizes))[own]
             widths[own] = step / np.fmax(np.abs(self._at(landmark, theta)[1] * unit), step)
@@ -175,13 +184,14 @@ def _in_time(problem: Problem, exprs: list[sp.Expr]) -> Iterator[tuple[str, sp.E
     values = {u: courses[0].value[:1] for u, courses in timeline.inputs.items()}
     first = {u: sp.Float(value[0]) for u, value in values.items() if np.isfinite(value).any()}
     # An event at a time of its own may be anywhere, unlike one that lags behind a known time.
-    events = [problem.model._known(event.time).xreplace(first) for event in problem.model.events]
+    events = [problem.model._known(event.time).xreplace(first) for event in problem.model._timed]
     alone = [
         each
         for each in events
         if each.free_symbols and sum(bool(each.free_symbols & e.free_symbols) for e in events) == 1
     ]
     yield from (("time", each) for each in alone)
+    yield from (("lag", node.args[1].xreplace(first)) for node in delays_in(exprs))
     nodes = [node for node in walk(exprs) if node.has(time)]
     waves = [node.args[0] for node in nodes if isinstance(node, sp.sin | sp.cos)]
     waves += [2 * sp.pi * node.args[0] / node.args[1] for node in nodes if isinstance(node, sp.Mod)]

@@ -8,6 +8,7 @@ to move its state, and a state may well outgrow its initial value.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from odefit.problem.measurements import transformed
 from odefit.problem.problem import Problem
 from odefit.problem.unknowns import Magnitudes
 from odefit.symbolic.counts import FIRST_SIZE, Count, NegativeBinomial
-from odefit.symbolic.expressions import Increment, walk
+from odefit.symbolic.expressions import Delayed, Increment, walk
 
 # A logarithm of a magnitude: factors by unknown, with the constant under the key -1.
 Size = dict[int, float]
@@ -39,6 +40,8 @@ SMOOTH, SWING = 0.25, 0.6
 WINDOWS = 1.5
 # The share of a dose that arrives, at a guess. So many marks of an experiment tell how long a delay is.
 FRACTION, MOST_MARKS = 0.7, 20
+# A cycle lasts so many lags, and data that show none count as so many cycles.
+LAGS_PER_CYCLE, LEAST_CYCLES = 4.0, 2.0
 # The one-sided weights are found in so many rounds; by dense algebra, below so many unknowns.
 ROUNDS, DENSE = 5, 200
 
@@ -48,6 +51,7 @@ class _Equations:
         self.count, self.given = len(symbols), given
         # An increment is about this share of what it adds up to.
         self.window_share = 1.0
+        self.lag: Size | None = None
         self.known: dict[sp.Basic, Size | None] = {symbol: {k: 1.0} for k, symbol in enumerate(symbols)}
         self.rows: list[int] = []
         self.columns: list[int] = []
@@ -72,6 +76,12 @@ class _Equations:
         """Make each term of an expression the size of a target."""
         for term in sp.Add.make_args(expr):
             self.equate(self.size(term), target, weight, below)
+
+    def balance(self, conditions: Iterable[sp.Basic]) -> None:
+        """Make the two sides of each relation alike."""
+        for node in walk(conditions):
+            if node.is_Relational:
+                self._alike([*sp.Add.make_args(node.lhs), *sp.Add.make_args(node.rhs)])
 
     def size(self, expr: sp.Basic) -> Size | None:
         """None is the size of zero."""
@@ -102,10 +112,11 @@ class _Equations:
 
     def _function(self, expr: sp.Basic) -> Size | None:
         if isinstance(expr, sp.Piecewise):
-            for node in walk(condition for _, condition in expr.args):
-                if node.is_Relational:
-                    self._alike([*sp.Add.make_args(node.lhs), *sp.Add.make_args(node.rhs)])
+            self.balance(condition for _, condition in expr.args)
             return self._alike([value for value, _ in expr.args])
+        if isinstance(expr, Delayed):
+            self.match(expr.args[1], self.lag, LIKELY)
+            return self.size(expr.args[0])
         if isinstance(expr, Increment):
             size = self.size(expr.args[0])
             return None if size is None else {**size, -1: size.get(-1, 0.0) + math.log(self.window_share)}
@@ -174,6 +185,11 @@ def cycles(problem: Problem) -> float:
     return float(np.median(counts)) if counts else 0.0
 
 
+def typical_lag(problem: Problem) -> float:
+    """A delay that makes the data oscillate is about a quarter of their period."""
+    return problem.timeline.span / (LAGS_PER_CYCLE * max(cycles(problem), LEAST_CYCLES))
+
+
 def magnitudes(problem: Problem, guess: Array, rng: np.random.Generator | None = None) -> Magnitudes:
     """Guess the magnitudes. `guess` holds what is given of theta, and NaN elsewhere.
 
@@ -185,6 +201,7 @@ def magnitudes(problem: Problem, guess: Array, rng: np.random.Generator | None =
     equations = _Equations([*unknowns.specs, *model.states, *others], given)
     equations.known[model.time] = _constant(max(timeline.span, float(np.abs(timeline.ends).max())))
     equations.window_share = min(WINDOWS / max(problem.samples, 1.0), 1.0)
+    equations.lag = _constant(typical_lag(problem)) if model._looking_back else None
     _from_dynamics(equations, problem, rng)
     _from_table(equations, problem)
     _from_marks(equations, problem)
@@ -210,7 +227,12 @@ def _from_dynamics(equations: _Equations, problem: Problem, rng: np.random.Gener
         paces += rng.uniform(-SLOWER, room) + rng.normal(0, PACE_SD, timeline.n)
     for state, rate, pace in zip(problem.model.states, dynamics_of(problem.model).rhs, paces.tolist(), strict=True):
         equations.match(rate, {**(size(state) or {}), -1: pace}, *PACE)
-    for changes in (timeline.changes[0], *timeline._events):
+    model = problem.model
+    equations.balance(model._known(when.relation) for when in model._whens)
+    others = (
+        {y: model._known(v) for y, v in own.items()} for own in (model.history, *(w.changes for w in model._whens))
+    )
+    for changes in (timeline.changes[0], *timeline._events, *others):
         for state, value in changes.items():
             equations.match(value, size(state), *(INITIAL if value.is_number else ()))
 

@@ -119,7 +119,7 @@ class Schedule:
 
     def _roughly(self, start: Start, nudged: bool) -> Start:
         timeline = self.problem.timeline
-        nudged = nudged and bool(self.problem.direct) and not (timeline.discontinuous or timeline.unmeshable)
+        nudged = nudged and bool(self.problem.direct) and not (timeline.switching or timeline.unmeshable)
         return replace(self.starts.completed(start), kind="nudged" if nudged else "shooting", rough=True, nudged=nudged)
 
     def _as_kind(self, start: Start, number: int, collocates: bool) -> Start:

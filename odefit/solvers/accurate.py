@@ -67,7 +67,7 @@ def _solve(task: Task, iterate: Iterate, start: Start) -> Iterate:
     if start.kind == "shooting" or isinstance(solver, Shooting):
         iterate = segmented(task, iterate, start, getattr(solver, "segments", 1))
         if isinstance(solver, Shooting) or (solver is None and task.adaptive):
-            return shoot(task, iterate, start.spline is not None or timeline.discontinuous)
+            return shoot(task, iterate, start.spline is not None or bool(timeline.switching))
         iterate = simulated(task, descend(task, iterate))
     iterate = _on_first_mesh(task, iterate, start)
     if iterate.level < WORKING_LEVEL:
@@ -78,7 +78,7 @@ def _solve(task: Task, iterate: Iterate, start: Start) -> Iterate:
     if task.settings.penalty is not None:
         iterate = settle_noise(task, iterate, hard_solver)
     # A mesh cannot follow a jump or a cusp that moves with the unknowns.
-    if task.settings.penalty is None and (timeline.discontinuous or _runs_out(task, iterate)):
+    if task.settings.penalty is None and (timeline.switching or _runs_out(task, iterate)):
         iterate = shoot(replace(task, integrator=native), segmented(task, iterate, start, 1), True)
     return iterate
 

@@ -145,7 +145,7 @@ class RoughSolver:
         values, slopes = self._outward(u)
         theta, first, w = values[banded:], values[:banded].reshape(len(self.nodes), -1), program.rows.constants.copy()
         self.work += EVALUATION_WORK + len(program.rows) * (ROW_WORK + ENTRY_WORK * len(u) ** 2)
-        if self.problem.timeline.discontinuous or self.problem.timeline.unmeshable:
+        if self.problem.timeline.moving or len(self.problem.timeline.steadied):
             nodes, places = Nodes(self.nodes, first), program.rows.sampled()[0]
             w[self._entries], by_x = self.integrator.sensitivities(theta, nodes, places, self._seeds(slopes))
             self._by_u[self._entries.ravel()] = by_x.toarray()[:, self.moving]
@@ -252,7 +252,7 @@ class RoughSolver:
     def run(self, start: Start) -> Outcome:
         """Run a start, whose initial values must be complete."""
         began, self.work, self.integrator.work = time.perf_counter(), 0.0, 0.0
-        self.integrator.tolerance = JUMP_TOLERANCE if self.problem.timeline.discontinuous else TOLERANCE
+        self.integrator.tolerance = JUMP_TOLERANCE if self.problem.timeline.by_differences else TOLERANCE
         self.program.set_factors(FIRST_NOISE * self.problem.measurements.largest)
         self.program.rounding, self.program.shift[:] = ROUNDING, 0.0
         try:

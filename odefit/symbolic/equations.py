@@ -7,12 +7,12 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from odefit.errors import ModelError
-from odefit.symbolic.expressions import expression, name_of, several
+from odefit.symbolic.expressions import entries, expression, name_of, several
 
 
 def first_order(odes: Any) -> tuple[dict[Any, sp.Expr], sp.Symbol | None]:
     """Return the right-hand sides by state (a symbol or a name), and the variable of the derivatives."""
-    pairs = list(odes.items()) if isinstance(odes, Mapping) else [_solved(eq) for eq in several(odes)]
+    pairs = entries(odes.items()) if isinstance(odes, Mapping) else [_solved(eq) for eq in _scalar(several(odes))]
     if not pairs:
         raise ModelError("A model needs at least one equation: odes={state: right-hand side}.")
     reduced: dict[Any, sp.Expr] = {}
@@ -36,6 +36,17 @@ def first_order(odes: Any) -> tuple[dict[Any, sp.Expr], sp.Symbol | None]:
     if len(times) > 1 or not all(time.is_Symbol for time in times):
         raise ModelError(f"Every state must be a function of one time symbol, not of {sorted(map(str, times))}.")
     return reduced, next(iter(times), None)
+
+
+def _scalar(equations: tuple[Any, ...]) -> list[Any]:
+    """The equations, with one for each entry of those between matrices."""
+    found = []
+    for each in equations:
+        if isinstance(each, sp.Eq) and each.rhs.is_Matrix:
+            found += [sp.Eq(*pair, evaluate=False) for pair in entries([(each.lhs.doit(), each.rhs.doit())])]
+        else:
+            found.append(each)
+    return found
 
 
 def _solved(equation: Any) -> tuple[sp.Derivative, sp.Expr]:

@@ -32,7 +32,19 @@ class Increment(sp.Function):
         return f"increment({', over='.join(map(printer.doprint, self.args))})"
 
 
-_ALLOWED = {Increment, sp.Add, sp.Mul, sp.Pow, *FUNCTIONS, *RELATIONS, *LOGIC, *_PIECES}
+class Delayed(sp.Function):
+    """The value that an expression had some lag earlier."""
+
+    nargs = 2
+
+    def _eval_evalf(self, _: int) -> None:
+        return None
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"delayed({', '.join(map(printer.doprint, self.args))})"
+
+
+_ALLOWED = {Increment, Delayed, sp.Add, sp.Mul, sp.Pow, *FUNCTIONS, *RELATIONS, *LOGIC, *_PIECES}
 _REWRITTEN = (sp.cot, sp.sec, sp.csc, sp.coth, sp.sech, sp.csch, sp.erfc)
 LARGE = 1e100
 
@@ -87,6 +99,20 @@ def several(values: Any) -> tuple[Any, ...]:
     return (values,)
 
 
+def entries(pairs: Iterable[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Keys with their values, where a matrix of keys stands for each of its entries."""
+    found = []
+    for key, value in pairs:
+        if not getattr(key, "is_Matrix", False):
+            found.append((key, value))
+            continue
+        keys, values = (several(m.as_explicit() if isinstance(m, sp.MatrixExpr) else m) for m in (key, value))
+        if len(keys) != len(values):
+            raise ModelError(f"The matrix {list(keys)} has {len(keys)} entries, but is given {len(values)}.")
+        found += zip(keys, values, strict=True)
+    return found
+
+
 def walk(exprs: Iterable[sp.Basic]) -> Iterable[sp.Basic]:
     """Yield each distinct node of some expressions once."""
     seen, stack = set(), list(exprs)
@@ -135,7 +161,7 @@ def in_range(expr: sp.Basic) -> sp.Basic:
 def _symbol_for(node: sp.Basic, symbols: Mapping[str, sp.Symbol], what: str) -> sp.Symbol:
     name = name_of(node)
     if isinstance(node, AppliedUndef) and not (len(node.args) == 1 and node.args[0].is_Symbol):
-        raise ModelError(f"{what} holds {node}. Delays and functions of other variables are not supported.")
+        raise ModelError(f"{what} holds {node}. For an earlier value, write odefit.delayed({name}(t), lag).")
     if name in symbols:
         return symbols[name]
     if isinstance(node, Named):

@@ -12,10 +12,12 @@ from odefit.errors import ModelError, choices, listed
 from odefit.symbolic import printing
 from odefit.symbolic.constraints import Constraint, standard
 from odefit.symbolic.counts import Count
+from odefit.symbolic.delays import delays_in, of_symbols
 from odefit.symbolic.equations import first_order
-from odefit.symbolic.expressions import Increment, Named, finite, in_range, name_of, several, symbols_in, text, walk
+from odefit.symbolic.expressions import Increment, Named, finite, in_range, name_of, several, symbols_in, walk
 from odefit.symbolic.noise import Noise
-from odefit.symbolic.parts import Event, Parameter, SteadyState, checked_parameter
+from odefit.symbolic.parts import Event, Parameter, SteadyState, When, checked_parameter
+from odefit.symbolic.placement import check_placement
 from odefit.symbolic.priors import Penalty, Prior, Ridge, Roughness, Sparse, Term
 from odefit.symbolic.scope import Scope, as_mapping
 
@@ -28,7 +30,8 @@ class Model:
     Parameters
     ----------
     odes : dict or sequence of sympy.Eq
-        ``{state: right-hand side}``, or equations ``Eq(y(t).diff(t), rhs)`` of any order.
+        ``{state: right-hand side}``, or equations ``Eq(y(t).diff(t), rhs)`` of any order. Both sides may be
+        sympy matrices.
     time : sympy.Symbol, optional
         Default: the symbol named ``t``. Every symbol that is not a state, an input or time is a parameter.
     initial : dict or SteadyState, optional
@@ -43,8 +46,9 @@ class Model:
     parameters : dict, optional
         ``{symbol: number}`` fixes a parameter, and ``{symbol: Parameter(...)}`` describes one.
     inputs : sequence or dict
-        Symbols whose values are data columns: ``[u]`` is held between rows, ``{u: "linear"}`` interpolated.
-    events : sequence of Event
+        Symbols whose values are data columns: ``[u]`` is held between rows; ``{u: "linear"}`` is interpolated, and
+        ``{u: "smooth"}`` by a shape-preserving cubic.
+    events : sequence of Event or When
         Jumps of the states.
     doses : state, Dose or dict, optional
         Where the table's doses go; or ``{CMT: state or Dose}``.
@@ -52,6 +56,9 @@ class Model:
         sympy relations, `At` and `Soft`.
     priors : sequence
         From ``odefit.priors``.
+    history : dict, optional
+        ``{state: expression}`` in the time, parameters and inputs: what `delayed` sees before `start`. Default: the
+        state's initial value.
 
     Attributes
     ----------
@@ -59,7 +66,7 @@ class Model:
         In the order that every array uses; `parameters` holds the estimated ones.
     odes, observables, fixed : mapping
         Right-hand sides by state, expressions by name, and values by fixed parameter.
-    time, initial, start, noise, events, doses, constraints, priors
+    time, initial, start, noise, events, doses, constraints, priors, history
         As declared.
 
     Raises
@@ -89,33 +96,20 @@ class Model:
         noise: Noise | Mapping[Any, Noise] | None = None,
         parameters: Mapping[Any, Any] | None = None,
         inputs: Iterable[Any] | Mapping[Any, str] = (),
-        events: Sequence[Event] = (),
+        events: Sequence[Event | When] = (),
         constraints: Sequence[Any] = (),
         priors: Sequence[Prior] = (),
         doses: Any = None,
+        history: Mapping[Any, Any] | None = None,
     ) -> None:
         rates, variable = first_order(odes)
         declared = as_mapping(parameters, "parameters")
         kinds = dict(inputs) if isinstance(inputs, Mapping) else dict.fromkeys(several(inputs), "constant")
-        self.events: tuple[Event, ...] = _instances(events, Event, "events")
-        self.priors: tuple[Prior, ...] = _instances(priors, Prior, "priors")
+        self.events: tuple[Any, ...] = _instances(events, (Event, When), "events")
+        self.priors: tuple[Prior, ...] = _instances(priors, (Prior,), "priors")
         terms = [(number, term) for number, prior in enumerate(self.priors) for term in prior.terms()]
-        scope = Scope(
-            [
-                rates,
-                variable,
-                time,
-                initial,
-                observables,
-                noise,
-                kinds,
-                self.events,
-                constraints,
-                declared,
-                terms,
-                doses,
-            ]
-        )
+        others = kinds, self.events, constraints, declared, terms, doses, history
+        scope = Scope([rates, variable, time, initial, observables, noise, *others])
 
         self.states: tuple[sp.Symbol, ...] = tuple(scope.declare(key, "state") for key in rates)
         self.inputs: tuple[sp.Symbol, ...] = tuple(scope.declare(key, "input") for key in kinds)
@@ -126,8 +120,8 @@ class Model:
         )
         self._interpolation = dict(zip(self.inputs, kinds.values(), strict=True))
         for symbol, kind in self._interpolation.items():
-            if kind not in ("constant", "linear"):
-                raise ModelError(f"The input {symbol} must be 'constant' or 'linear', not {kind!r}.")
+            if kind not in ("constant", "linear", "smooth"):
+                raise ModelError(f"The input {symbol} must be 'constant', 'linear' or 'smooth', not {kind!r}.")
         self._steady = isinstance(initial, SteadyState)
         self._first_values = scope.first_values(initial.first_values if isinstance(initial, SteadyState) else initial)
         self._resting_inputs = scope.resting_inputs(initial.inputs if isinstance(initial, SteadyState) else None)
@@ -140,6 +134,9 @@ class Model:
             if (model := self._noise_of(name)) is not None and model.scale is not None
         }
         self.events = tuple(scope.event(event) for event in self.events)
+        self._timed = tuple(event for event in self.events if isinstance(event, Event))
+        self._whens = tuple(event for event in self.events if isinstance(event, When))
+        self.history: Mapping[sp.Symbol, sp.Expr] = MappingProxyType(scope.history(history))
         self._routes = scope.routes(doses)
         self.doses = self._routes.get(None) or (MappingProxyType(self._routes) if self._routes else None)
         self._constraints: tuple[Constraint, ...] = tuple(standard(list(several(constraints)), scope.resolve))
@@ -157,8 +154,9 @@ class Model:
         )
         self._declare_parameters(declared, scope)
         self._open_sizes = self._sizes_to_estimate(scope)
-        self._check_times()
-        self._check_increments()
+        self._delaying = bool(delays_in([*self.odes.values(), *self._of_whens()]))
+        self._looking_back = self._delaying or bool(delays_in(self.observables.values()))
+        check_placement(self)
         self._summing = any(isinstance(node, Increment) for node in walk(self.observables.values()))
         self._frozen = True
 
@@ -185,10 +183,13 @@ class Model:
         ]
 
     def _of_marks(self) -> list[sp.Expr]:
-        return [*(expr for event in self.events for expr in (event.time, *event.changes.values())), *self._of_doses()]
+        return [*(expr for event in self._timed for expr in (event.time, *event.changes.values())), *self._of_doses()]
+
+    def _of_whens(self) -> list[sp.Basic]:
+        return [expr for when in self._whens for expr in (when.relation, *when.changes.values())]
 
     def _declare_parameters(self, declared: Mapping[Any, Any], scope: Scope) -> None:
-        changes = self._of_marks()
+        changes = *self._of_marks(), *self._of_whens(), *self.history.values()
         first = *self._first_values.values(), *self._resting_inputs.values()
         self._dynamic = symbols_in([*self.odes.values(), *first, *changes])
         measured = symbols_in([*self.observables.values(), *self._scales.values()])
@@ -233,30 +234,6 @@ class Model:
             if name not in self._scales
         }
 
-    def _check_increments(self) -> None:
-        others = [*self.odes.values(), *self._first_values.values(), *self._of_marks()]
-        others += [*(c.relation for c in self._constraints), *(term.expr for term in self._terms)]
-        if any(isinstance(node, Increment) for node in walk(others)):
-            raise ModelError(
-                "increment belongs in an observable or its noise, and not in equations, constraints or priors."
-            )
-
-    def _check_times(self) -> None:
-        times = [c.time for c in self._constraints if c.time is not None]
-        if unknown := symbols_in(times) - {*self.inputs, *self.fixed}:
-            raise ModelError(
-                f"The time of an At must be known, but holds {listed(sorted(unknown, key=str))}. Use a number, an "
-                "input or a fixed parameter."
-            )
-        if changing := symbols_in([*(event.time for event in self.events), *self._of_doses()]) & {
-            *self.states,
-            self.time,
-        }:
-            raise ModelError(
-                "The time of an Event, and a Dose, may hold parameters and inputs, but not "
-                f"{listed(sorted(changing, key=str))}."
-            )
-
     def _known(self, expr: sp.Basic, keep: Container[sp.Symbol] = ()) -> sp.Basic:
         """Put the fixed parameters' values into an expression, but for those to `keep`."""
         present = {s: self.fixed[s] for s in self.fixed and symbols_in([expr]) if s in self.fixed and s not in keep}
@@ -268,6 +245,10 @@ class Model:
                 f"{listed(expr.free_symbols & values.keys())}."
             )
         return result
+
+    def _plain(self, expr: sp.Basic) -> sp.Basic:
+        """An expression with the fixed values, in which only states and inputs themselves are delayed."""
+        return of_symbols(self._known(expr), {*self.states, *self.inputs}, self.time)
 
     @property
     def initial(self) -> Mapping[sp.Symbol, sp.Expr] | SteadyState:
@@ -308,6 +289,7 @@ class Model:
             "priors": self.priors,
             # The digest of checkpoint format 1 rests on the repr of this.
             **({"doses": self._routes.get(None) or dict(self._routes)} if self._routes else {}),
+            **({"history": dict(self.history)} if self.history else {}),
         }
 
     def replace(self, **changes: Any) -> Model:
@@ -323,7 +305,7 @@ class Model:
         -------
         Model
         """
-        arguments = {"doses": None} | self._declaration()
+        arguments = {"doses": None, "history": None} | self._declaration()
         for name in changes.keys() - arguments.keys():
             raise ModelError(f"A model has no argument {name!r}. {choices(name, arguments)}")
         new = {name_of(k): (k, v) for k, v in as_mapping(changes.pop("parameters", None), "parameters").items()}
@@ -359,26 +341,7 @@ class Model:
         return hash((self.states, self.parameters))
 
     def __repr__(self) -> str:
-        sections = {
-            "settles from" if self._steady else "initial": [f"{y} = {text(v)}" for y, v in self._first_values.items()],
-            "observables": [] if self._observes_states else [f"{k} = {text(v)}" for k, v in self.observables.items()],
-            "parameters": self.parameters,
-            "fixed": [f"{symbol} = {value:g}" for symbol, value in self.fixed.items()],
-            "inputs": self.inputs,
-            "events": [
-                f"{y} := {text(value)} at time {text(event.time)}"
-                + (f" and every {event.every:g}" if event.every else "")
-                + (f", {event.count} times" if event.count else "")
-                for event in self.events
-                for y, value in event.changes.items()
-            ],
-            "doses": [
-                f"into {dose.state}" + f" from CMT {key}" * (key is not None) for key, dose in self._routes.items()
-            ],
-            "constraints": [f"{c}" + ("" if c.weight is None else " (soft)") for c in self._constraints],
-            "priors": [type(prior).__name__ for prior in self.priors],
-        }
-        return printing.plain(self.odes, self.time, sections)
+        return printing.plain(self)
 
     def _repr_latex_(self) -> str:
         return printing.latex(self.odes, self.time)
@@ -395,10 +358,11 @@ def _rebuilt(declaration: dict[str, Any]) -> Model:
     return Model(**declaration)
 
 
-def _instances(items: Any, kind: type, what: str) -> tuple[Any, ...]:
+def _instances(items: Any, kinds: tuple[type, ...], what: str) -> tuple[Any, ...]:
     for item in (items := several(items)):
-        if not isinstance(item, kind):
-            raise ModelError(f"Each of {what} must be an instance of {kind.__name__}, not {item!r}.")
+        if not isinstance(item, kinds):
+            names = " or ".join(kind.__name__ for kind in kinds)
+            raise ModelError(f"Each of {what} must be an instance of {names}, not {item!r}.")
     return tuple(items)
 
 

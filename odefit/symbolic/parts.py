@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 
 from odefit.errors import ModelError
-from odefit.symbolic.expressions import expression, finite, several
+from odefit.symbolic.expressions import RELATIONS, expression, finite, several
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,66 @@ class Event:
             if self.every is None or not finite(self.count, "An Event's count", positive=True).is_integer():
                 raise ModelError(f"An Event's count must be a whole number, and needs every=. It is {self.count!r}.")
             object.__setattr__(self, "count", int(self.count))
+
+
+@dataclass(frozen=True)
+class When:
+    """A jump of the states whenever a relation turns from false to true; so not if it is true at the start.
+
+    At the very instant, ``>=`` has fired and ``>`` has not. Those that fire together do so in the order declared.
+
+    Parameters
+    ----------
+    relation : sympy relation
+        Such as ``y >= K``; several may be joined by ``&`` and ``|``.
+    changes : dict
+        ``{state: new value}``; the expressions see the states just before the event.
+    experiments : sequence, optional
+        The experiments in which it happens. Default: all.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import odefit as of
+    >>> size, rate = sp.symbols("size rate", positive=True)
+    >>> cell = of.Model({size: rate}, initial={size: 1}, start=0, events=[of.When(size >= 2, {size: size / 2})])
+    >>> of.simulate(cell, [0.5, 1.25], {rate: 1})["size"].round(6).tolist()
+    [1.5, 1.25]
+    """
+
+    relation: Any
+    changes: Mapping[Any, Any]
+    experiments: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.changes, Mapping) or not self.changes:
+            raise ModelError(f"A When's changes must be {{state: new value}}, not {self.changes!r}.")
+        if self.experiments is not None:
+            object.__setattr__(self, "experiments", several(self.experiments))
+        self._check_relation()
+
+    def _check_relation(self) -> None:
+        if isinstance(self.relation, bool | sp.logic.boolalg.BooleanAtom):
+            raise ModelError(
+                f"A When's relation is always {self.relation}, so it never fires. sympy decides y <= 0 at once for a "
+                "positive y (make it with real=True), and Python decides a == b (write sympy.Eq)."
+            )
+        if not isinstance(self.relation, (*RELATIONS, sp.logic.boolalg.BooleanFunction)):
+            raise ModelError(f"A When needs a relation, such as y >= K, not {self.relation!r}. For a time, use Event.")
+
+
+@dataclass(frozen=True)
+class ImportedWhen(When):
+    """An event of SBML, whose trigger may be constant.
+
+    Its `habits` say whether it reads the states as it is triggered, before its peers fire; whether it lapses if they
+    make its trigger false; and whether it fires if that is true at the start.
+    """
+
+    habits: tuple[bool, bool, bool] = (False, False, False)
+
+    def _check_relation(self) -> None:
+        pass
 
 
 @dataclass(frozen=True)

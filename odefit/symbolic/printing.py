@@ -1,21 +1,42 @@
 """A model as plain text and as LaTeX."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
 
 from odefit.errors import listed
 from odefit.symbolic.expressions import symbols_in, text
+from odefit.symbolic.parts import Event, When
 
 _ESCAPES = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ ", "<": r"\lt{}", ">": r"\gt{}"}
 
 
-def plain(odes: Mapping[sp.Symbol, sp.Expr], time: sp.Symbol, sections: Mapping[str, Sequence[Any]]) -> str:
-    """The equations, then whatever else was declared."""
-    lines = [f"d{y if y.name.isidentifier() else f'({y})'}/d{time} = {text(f)}" for y, f in odes.items()]
+def plain(model: Any) -> str:
+    """A model's equations, then whatever else was declared."""
+    first, routes = model._first_values, model._routes
+    sections = {
+        "settles from" if model._steady else "initial": [f"{y} = {text(v)}" for y, v in first.items()],
+        "history": [f"{y} = {text(past)}" for y, past in model.history.items()],
+        "observables": [] if model._observes_states else [f"{k} = {text(v)}" for k, v in model.observables.items()],
+        "parameters": model.parameters,
+        "fixed": [f"{symbol} = {value:g}" for symbol, value in model.fixed.items()],
+        "inputs": model.inputs,
+        "events": [f"{y} := {text(v)} {_occasion(event)}" for event in model.events for y, v in event.changes.items()],
+        "doses": [f"into {dose.state}" + f" from CMT {key}" * (key is not None) for key, dose in routes.items()],
+        "constraints": [f"{c}" + ("" if c.weight is None else " (soft)") for c in model._constraints],
+        "priors": [type(prior).__name__ for prior in model.priors],
+    }
+    lines = [f"d{y if y.name.isidentifier() else f'({y})'}/d{model.time} = {text(f)}" for y, f in model.odes.items()]
     return "\n".join(lines + [f"{title}: {listed(items, 30)}" for title, items in sections.items() if items])
+
+
+def _occasion(event: Event | When) -> str:
+    if isinstance(event, When):
+        return f"when {text(event.relation)}"
+    repeats = (f" and every {event.every:g}" if event.every else "") + (f", {event.count} times" if event.count else "")
+    return f"at time {text(event.time)}{repeats}"
 
 
 def latex(odes: Mapping[sp.Symbol, sp.Expr], time: sp.Symbol) -> str:

@@ -8,9 +8,9 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from odefit.errors import ModelError, choices, listed
-from odefit.symbolic.expressions import Named, expression, name_of, resolve, symbols_in
+from odefit.symbolic.expressions import Named, entries, expression, name_of, resolve, symbols_in
 from odefit.symbolic.noise import Noise
-from odefit.symbolic.parts import At, Dose, Event, Soft, SteadyState
+from odefit.symbolic.parts import At, Dose, Event, Soft, SteadyState, When
 from odefit.symbolic.priors import Prior, Term
 
 
@@ -18,7 +18,7 @@ def as_mapping(value: Any, what: str) -> Mapping[Any, Any]:
     """Take None, a mapping or a pandas Series as a mapping."""
     if value is not None and not hasattr(value, "items"):
         raise ModelError(f"{what} must be a dictionary, not {value!r}.")
-    return {} if value is None else dict(value.items())
+    return {} if value is None else dict(entries(value.items()))
 
 
 def _leaves(item: Any) -> Iterator[sp.Basic]:
@@ -33,7 +33,7 @@ def _leaves(item: Any) -> Iterator[sp.Basic]:
         yield from _leaves(item.scale)
     elif isinstance(item, Term):
         yield from _leaves(item.expr)
-    elif isinstance(item, Event | Dose | At | Soft | SteadyState):
+    elif isinstance(item, Event | When | Dose | At | Soft | SteadyState):
         yield from _leaves([getattr(item, field.name) for field in dataclasses.fields(item)])
 
 
@@ -134,10 +134,19 @@ class Scope:
             raise ModelError("observables is empty. Give {column name: expression}, or leave it out.")
         return {name_of(k): self.resolve(v, f"The observable {name_of(k)}") for k, v in given.items()}
 
-    def event(self, event: Event) -> Event:
+    def event(self, event: Event | When) -> Event | When:
         """An event in the model's symbols."""
+        if isinstance(event, When):
+            plain = event.relation.replace(lambda node: isinstance(node, sp.Xor | sp.Implies), lambda n: n.to_nnf())
+            relation = resolve(plain, self.symbols, "A When's relation")
+            changes = self._assignments(event.changes, "state", "a When")
+            return dataclasses.replace(event, relation=relation, changes=changes)
         changes = self._assignments(event.changes, "state", "an Event")
         return dataclasses.replace(event, time=self.resolve(event.time, "An Event's time"), changes=changes)
+
+    def history(self, given: Any) -> dict[sp.Symbol, sp.Expr]:
+        """The states before the start."""
+        return self._assignments(given, "state", "history")
 
     def routes(self, given: Any) -> dict[str | None, Dose]:
         """Where doses go, by CMT; or under None, wherever they are given."""

@@ -85,7 +85,8 @@ def test_an_explosion_is_an_error_that_says_when(integrator):
 
 
 def test_the_error_follows_the_tolerance():
-    model, data = of.Model({y: x, x: -k * y}), table(5 * TIMES, y=TIMES)
+    # A linear model would take exact steps.
+    model, data = of.Model({y: x, x: -k * y * (1 + 1e-20 * y)}), table(5 * TIMES, y=TIMES)
     for tolerance in (1e-4, 1e-7, 1e-10):
         states, _ = solved(native, model, data, {"k": 1}, tolerance=tolerance)
         assert tolerance / 1e3 < np.abs(states[:, 0] - np.cos(5 * TIMES) - np.sin(5 * TIMES)).max() < 30 * tolerance

@@ -14,6 +14,7 @@ from numba.core import config, event
 from odefit.integration import integrator
 from odefit.integration.compiled.primitives import OPTIONS
 from odefit.integration.compiled.route import follow
+from odefit.integration.switched import instants, tape
 
 
 class _Compilation(event.Listener):
@@ -39,15 +40,18 @@ def entry_point() -> Callable[..., tuple[int, int, float, int]]:
 
     Numba keeps the machine code beside this file or, if that cannot be written, in the user's cache folder.
     """
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(integrator.__file__)]
+    sources = [
+        *sorted(Path(__file__).parent.glob("*.py")),
+        *(Path(each.__file__ or "") for each in (integrator, instants, tape)),
+    ]
     digest = int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8], 16)
 
     def entry(
-        control: Any, w: Any, exact: Any, stops: Any, pieces: Any, values: Any, out: Any
+        control: Any, w: Any, exact: Any, switches: Any, tape: Any, stops: Any, pieces: Any, values: Any, out: Any
     ) -> tuple[int, int, float, int]:
         # Numba's cache knows this file and this closure alone. The digest lets it notice changes to the others.
         _ = digest
-        return follow(control, w, exact, stops, pieces, values, out)
+        return follow(control, w, exact, switches, tape, stops, pieces, values, out)
 
     event.register("numba:compile", _Compilation())
     function = numba.njit(nogil=True, **OPTIONS)(entry)

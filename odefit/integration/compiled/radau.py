@@ -16,6 +16,7 @@ import numpy as np
 
 from odefit.arrays import Array
 from odefit.integration.compiled.primitives import LANES, call, compiled, eliminate, factorise, inlined, substitute
+from odefit.integration.switched.tape import Tape, recall
 
 POINTS = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0])
 # The cubic's coefficients of c, c**2 and c**3, from the increments.
@@ -38,10 +39,15 @@ FIRST_MOVE = 0.05
 CROSSING = 10.0
 # The sensitivities' error may be this many times the states'.
 SENSITIVITY_SLACK = 10.0
+# A step aims at no more than this share of a lag, for it may be stretched to land on a time.
+LAG_SHARE = 0.9
 
 
 class Control(NamedTuple):
-    """How to integrate: generated code for f and [f_z, f_p], tolerances, and limits."""
+    """How to integrate: generated code for f and [f_z, f_p], tolerances, and limits.
+
+    With thresholds or delays it goes `stepwise`, and a lag allows a step of at least the `shortest` length.
+    """
 
     rates: int
     jacobian: int
@@ -51,6 +57,8 @@ class Control(NamedTuple):
     most_steps: int
     columns: int
     checks_sensitivities: bool
+    stepwise: bool
+    shortest: float
 
 
 class Workspace(NamedTuple):
@@ -59,6 +67,7 @@ class Workspace(NamedTuple):
     `z` holds the states, or their logarithms where `log` is set, and then the time within the piece.
     `clock` holds the next step's length, the last one's (0 after a restart), the longest allowed, and a count.
     Slot k of f adds to the sensitivities' `column[k]` (none if negative), times `unit[k]`.
+    `recalled` has the taps at the three points and at the step's beginning, and `before` the sensitivities there.
     """
 
     z: Array
@@ -84,12 +93,14 @@ class Workspace(NamedTuple):
     real_side: Array
     complex_side: Array
     system: Array
+    before: Array
+    recalled: Array
 
 
 NEXT, LAST, LONGEST, STEPS = range(4)
 
 
-def workspace(size: Array, positive: Array, slots: int, setting: int, columns: int) -> Workspace:
+def workspace(size: Array, positive: Array, slots: int, setting: int, columns: int, taps: int) -> Workspace:
     """Room for states of some sizes."""
     n, zeros = len(size), np.zeros
     right, width = (-(-count // LANES) * LANES for count in (3 * n, columns))
@@ -98,23 +109,31 @@ def workspace(size: Array, positive: Array, slots: int, setting: int, columns: i
         *(zeros(setting), zeros(slots, np.int64), zeros(slots), zeros(n + 1), zeros(n), zeros(n)),
         *(*zeros((3, 3, n)), *zeros((2, n, n + slots)), zeros((n, n)), zeros((n, n), complex)),
         *(zeros((2, n), np.int64), zeros(n), zeros(n, complex), zeros((3 * n if columns else 0, right + width))),
+        *(zeros((n, width)), zeros((4, taps, 3 + columns))),
     )
 
 
 @inlined
-def advance(control: Control, w: Workspace, end: float) -> bool:
-    """Step until the time is `end`. False if the steps run out or shrink to nothing."""
+def advance(control: Control, w: Workspace, tape: Tape, modes: Array, end: float) -> bool:
+    """Step until the time is `end`, or once if `stepwise`. False if the steps run out or shrink to nothing."""
     n, rejected = len(w.size), np.bool_(False)  # a plain False would have each callee compiled twice
     while w.z[n] < end:
+        now = w.setting[-n - 3] + w.z[n]
+        if len(tape.source) and not rejected:
+            recall(tape, modes, now, control.columns, w.recalled[3])
         if not rejected and not _linearise(control, w):
             return False
         left, wanted = end - w.z[n], min(w.clock[NEXT], w.clock[LONGEST])
+        for tap in range(len(tape.source)):
+            wanted = min(wanted, max(LAG_SHARE * tape.lag[tap], control.shortest))
         # Equal steps reach the end, and leave no sliver.
         h = left / max(np.ceil(left / wanted - 0.1), 1.0)
         if h < left or rejected:
             w.clock[STEPS] += 1
             if w.clock[STEPS] > control.most_steps or not h > 1e-15 * w.z[n]:
                 return False
+        for i in range(3 if len(tape.source) else 0):
+            recall(tape, modes, now + POINTS[i] * h, control.columns, w.recalled[i])
         growth, accepted = NEWTON_RETREAT, _collocate(control, w, h, rejected)
         if accepted:
             error = _error(control, w, h, rejected or w.clock[LAST] == 0)
@@ -130,12 +149,15 @@ def advance(control: Control, w: Workspace, end: float) -> bool:
         rejected = not accepted  # type: ignore[assignment]
         if accepted:
             _accept(w, h, end if h == left else w.z[n] + h, control.columns)
+            if control.stepwise:
+                break
     return True
 
 
 @compiled
 def _linearise(control: Control, w: Workspace) -> bool:
     """Evaluate f, its Jacobian and the tolerances where a step begins; and choose the first step."""
+    _put_taps(w, 3)
     call(control.rates, w.z, w.setting, w.slope)
     call(control.jacobian, w.z, w.setting, w.jacobian)
     pace = 0.0
@@ -149,9 +171,22 @@ def _linearise(control: Control, w: Workspace) -> bool:
     return True
 
 
+@inlined
+def _put_taps(w: Workspace, point: int) -> None:
+    for tap in range(w.recalled.shape[1]):
+        for k in range(3):
+            w.setting[_tap_slot(w, tap) + k] = w.recalled[point, tap, k]
+
+
+@inlined
+def _tap_slot(w: Workspace, tap: int) -> int:
+    return int(len(w.column) - 3 * (w.recalled.shape[1] - tap))
+
+
 @compiled
 def _at_stage(w: Workspace, stage: int, h: float) -> None:
     n = len(w.size)
+    _put_taps(w, stage)
     for a in range(n):
         w.point[a] = w.z[a] + w.increments[stage, a]
     w.point[n] = w.z[n] + POINTS[stage] * h
@@ -237,6 +272,7 @@ def _error(control: Control, w: Workspace, h: float, careful: bool) -> float:
         if norm <= 1 or not careful:
             break
         slope, w.point[n] = w.stage_slopes[0], w.z[n]
+        _put_taps(w, 3)
         call(control.rates, w.point, w.setting, slope)
     return math.sqrt(norm) if norm >= 0 else np.inf
 
@@ -274,7 +310,10 @@ def _differentiate(control: Control, w: Workspace, h: float) -> float:
             for k in range(len(w.column)):
                 if w.column[k] >= 0:
                     row[right + w.column[k]] += w.stage_jacobian[a, n + k] * w.unit[k]
-    eliminate(system, right, (not control.checks_sensitivities) * 2 * n)
+            for tap in range(w.recalled.shape[1]):
+                for c in range(control.columns):
+                    row[right + c] += w.stage_jacobian[a, n + _tap_slot(w, tap)] * w.recalled[i, tap, 3 + c]
+    eliminate(system, right, (not (control.checks_sensitivities or control.stepwise)) * 2 * n)
     return _sensitivity_error(control, w, h, right) if control.checks_sensitivities else 0.0
 
 
@@ -287,6 +326,8 @@ def _sensitivity_error(control: Control, w: Workspace, h: float, right: int) -> 
             defect = 0.0
             for b in range(n):
                 defect += w.jacobian[a, b] * w.sensitivity[b, c]
+            for tap in range(w.recalled.shape[1]):
+                defect += w.jacobian[a, n + _tap_slot(w, tap)] * w.recalled[3, tap, 3 + c]
             for i in range(3):
                 defect -= POWERS[0, i] * (w.system[i * n + a, right + c] - w.sensitivity[a, c]) / h
             w.real_side[a] = defect
@@ -312,5 +353,5 @@ def _accept(w: Workspace, h: float, time: float, columns: int) -> None:
         for i in range(3):
             w.earlier[i, a] = w.increments[i, a]
         for c in range(columns):
-            w.sensitivity[a, c] = w.system[2 * n + a, right + c]
+            w.before[a, c], w.sensitivity[a, c] = w.sensitivity[a, c], w.system[2 * n + a, right + c]
     w.z[n], w.clock[LAST] = time, h

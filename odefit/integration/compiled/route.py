@@ -9,12 +9,15 @@ from odefit.arrays import LARGEST_LOG, Array
 from odefit.integration.compiled.linear import Exponentials, step_exactly
 from odefit.integration.compiled.primitives import call, compiled, inlined
 from odefit.integration.compiled.radau import LAST, LONGEST, NEXT, STEPS, Control, Workspace, advance
+from odefit.integration.compiled.switched import record
 from odefit.integration.integrator import EARLIER, SETTLED, SETTLED_FLOOR, SETTLING
+from odefit.integration.switched.instants import FINE, ON_LEVEL, Switches, crossing, enter, instant, load
+from odefit.integration.switched.tape import EXPERIMENT, Tape, has_room
 
 # The kinds of stop, in the order in which they take effect at one place.
 BEGIN, ENTER, READ, RESTART, LEAVE = range(5)
-# How an integration ends.
-DONE, STUCK, UNSETTLED, OVERFLOW = range(4)
+# How an integration ends, unless as an instant does.
+DONE, STUCK, UNSETTLED, OVERFLOW, TAPE_FULL = FINE, *range(-4, 0)
 # The times, in spans, at which settling states are looked at: pairs to be compared.
 LOOKS = np.outer(SETTLING, [EARLIER, 1.0]).ravel()
 
@@ -49,6 +52,7 @@ class Pieces(NamedTuple):
     linear: Array
     longest: Array
     forced: Array
+    experiment: Array
     span: float
 
 
@@ -75,7 +79,15 @@ class Results(NamedTuple):
 
 @inlined
 def follow(
-    control: Control, w: Workspace, exact: Exponentials, stops: Stops, pieces: Pieces, values: Values, out: Results
+    control: Control,
+    w: Workspace,
+    exact: Exponentials,
+    switches: Switches,
+    tape: Tape,
+    stops: Stops,
+    pieces: Pieces,
+    values: Values,
+    out: Results,
 ) -> tuple[int, int, float, int]:
     """Fill the results. Give how it ended, the last piece, the steps of Radau's, and the products of exact ones."""
     n, steps, products, piece = len(w.size), 0.0, 0, 0
@@ -85,6 +97,13 @@ def follow(
             _begin(w, values, pieces.state_column[piece], index, tau)
         if kind == ENTER:
             _enter(control, w, pieces, values, out, piece)
+        if control.stepwise and (kind == ENTER or kind == RESTART):  # noqa: SIM109
+            tape.used[EXPERIMENT] = pieces.experiment[piece]
+            _exchange(w.z, w.sensitivity, switches.point, switches.moves, control.columns)
+            ending = enter(switches, tape, stops.kind[s - 1] == BEGIN, kind == ENTER) if has_room(tape) else TAPE_FULL
+            if ending != DONE:
+                return ending, piece, steps, products
+            _exchange(switches.point, switches.moves, w.z, w.sensitivity, control.columns)
         if kind == ENTER or kind == RESTART:  # noqa: SIM109
             _take_logarithms(w, pieces.proportional[piece])
         if kind == READ or kind == LEAVE:  # noqa: SIM109
@@ -92,7 +111,7 @@ def follow(
             if w.z[n] < tau and pieces.linear[piece]:
                 products += max(step_exactly(control, w, exact, tau), 0)
             if w.z[n] < tau:
-                ending = _reach(control, w, tau, pieces.span, pieces.forced[piece], out.jump)
+                ending = _reach(control, w, switches, tape, tau, pieces, piece, out.jump)
                 steps += 1 + w.clock[STEPS] - before
             for a in range(n):
                 if w.z[a] > LARGEST_LOG if w.log[a] else abs(w.z[a]) == np.inf:
@@ -185,13 +204,62 @@ def _nudge(w: Workspace, targets: Array, gain: float) -> None:
                 w.sensitivity[a, c] *= 1 - gain
 
 
+@compiled
+def _exchange(point: Array, moves: Array, to_point: Array, to_moves: Array, columns: int) -> None:
+    for a in range(len(point)):
+        to_point[a] = point[a]
+        for c in range(columns if a < len(moves) else 0):
+            to_moves[a, c] = moves[a, c]
+
+
 @inlined
-def _reach(control: Control, w: Workspace, tau: float, span: float, forced: bool, earlier: Array) -> int:
+def _carry(control: Control, w: Workspace, switches: Switches, tape: Tape, proportional: Array, end: float) -> int:
+    """Advance to a time, through the instants on the way."""
+    n = len(w.size)
+    while w.z[n] < end:
+        begun, departing = w.z[n], control.stepwise and switches.tally[ON_LEVEL] != 0
+        if control.stepwise and not has_room(tape):
+            return TAPE_FULL
+        if control.stepwise and end - begun <= tape.margin:
+            w.z[n] = end
+            break
+        if not departing:
+            if not advance(control, w, tape, switches.modes, end):
+                return STUCK
+            if not control.stepwise:
+                break
+            record(w, tape, w.setting[-n - 3], control.columns)
+            share = crossing(switches, tape, begun)
+            if share < 0 and end - w.z[n] > tape.margin:
+                continue
+            load(switches, tape, 1.0 if share < 0 else share, w.z[n] if share < 0 else begun + share * w.clock[LAST])
+        changed, ending = instant(switches, tape, bool(departing))
+        if ending != DONE:
+            return ending
+        if changed:
+            _exchange(switches.point, switches.moves, w.z, w.sensitivity, control.columns)
+            _take_logarithms(w, proportional)
+    return DONE
+
+
+@inlined
+def _reach(
+    control: Control,
+    w: Workspace,
+    switches: Switches,
+    tape: Tape,
+    tau: float,
+    pieces: Pieces,
+    piece: int,
+    earlier: Array,
+) -> int:
     """Advance to a time, which for a steady state is infinite."""
-    n, slack = len(w.size), max(SETTLED, control.relative)
+    n, slack, forced = len(w.size), max(SETTLED, control.relative), pieces.forced[piece]
     for look in range(len(LOOKS)):
-        if not advance(control, w, tau if tau < np.inf else LOOKS[look] * span):
-            return STUCK
+        end = tau if tau < np.inf else LOOKS[look] * pieces.span
+        ending = _carry(control, w, switches, tape, pieces.proportional[piece], end)
+        if ending != DONE:
+            return ending
         moving = 0
         for a in range(n):
             moving += abs(w.z[a] - earlier[a, 0]) > slack * (abs(w.z[a]) + SETTLED_FLOOR * w.size[a])
