@@ -71,4 +71,8 @@ def write_petab(folder, change=None, version=1, **tables):
     (folder / "problem.yaml").write_text(
         f"format_version: {version}\nparameter_file: parameters.tsv\nproblems:\n- sbml_files: [model.xml]\n{files}"
     )
+    if version == 2:
+        files = "".join(f"{name[:-1]}_files: [{name}.tsv]\n" for name in tables)
+        model = "model_files: {m: {language: sbml, location: model.xml}}"
+        (folder / "problem.yaml").write_text(f"format_version: 2.0.0\n{files}{model}")
     return folder / "problem.yaml"

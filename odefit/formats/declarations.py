@@ -20,8 +20,9 @@ from odefit.search.storage import plain
 from odefit.solvers.options import GaussNewton, Ipopt, Shooting
 from odefit.symbolic import counts, noise, priors
 from odefit.symbolic.expressions import resolve, supported
+from odefit.symbolic.imported import ImportedWhen, LateEvent, NominalParameter
 from odefit.symbolic.model import Model
-from odefit.symbolic.parts import At, Dose, Event, ImportedWhen, Parameter, Soft, SteadyState, When
+from odefit.symbolic.parts import At, Dose, Event, Parameter, Soft, SteadyState, When
 from odefit.symbolic.priors import Z
 
 
@@ -74,7 +75,7 @@ class StoredNoise(noise.Noise):
 _PRIORS = (priors.Normal, priors.LogNormal, priors.Laplace, priors.Ridge, priors.Sparse, priors.Penalty)
 _KINDS: dict[str, Any] = {
     **{k.__name__: k for k in (At, Dose, Event, Parameter, Soft, SteadyState, CubicSpline, RadauSpline)},
-    **{k.__name__: k for k in (GaussNewton, Ipopt, Shooting, When, ImportedWhen)},
+    **{k.__name__: k for k in (GaussNewton, Ipopt, Shooting, When, ImportedWhen, LateEvent, NominalParameter)},
     **{f"noise.{k.__name__}": k for k in (noise.Normal, noise.LogNormal, noise.Laplace, noise.StudentT, StoredNoise)},
     **{f"noise.{k.__name__}": k for k in (counts.Poisson, counts.NegativeBinomial, counts.Binomial)},
     **{f"priors.{k.__name__}": k for k in (*_PRIORS, priors.Roughness, StoredPrior)},

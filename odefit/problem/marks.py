@@ -14,6 +14,7 @@ from odefit.arrays import Array, groups
 from odefit.data.table import Records
 from odefit.errors import DataError, ModelError, listed
 from odefit.problem.inputs import Course
+from odefit.symbolic.imported import LateEvent
 from odefit.symbolic.model import Model
 from odefit.symbolic.parts import Dose, Event, When
 
@@ -216,7 +217,8 @@ def event_marks(event: Event, time: sp.Expr, changes: Changes, first: float, end
         )
     # Repeats that began before `first` would run out before the end.
     waits = (time - first,) if event.every else ()
-    return (Mark(k * (event.every or 0.0), time, changes, waits=waits) for k in range(int(count)))
+    order = math.inf if isinstance(event, LateEvent) else -1.0
+    return (Mark(k * (event.every or 0.0), time, changes, order=order, waits=waits) for k in range(int(count)))
 
 
 def applies(event: Event | When, label: Any) -> bool:

@@ -370,7 +370,7 @@ class Timeline:
         """The places of some times. At a mark that is after it, unless the mark is of a higher `order`."""
         starts = Places(self.experiment, np.where(self.endless, np.where(self.resting, -np.inf, np.inf), self.start))
         piece = np.searchsorted(starts.keys, Places(experiment, time + self.margin).keys, side="right") - 1
-        while self.doses and (early := (self.order[piece] > order) & (time - self.start[piece] <= self.margin)).any():
+        while (early := (self.order[piece] > order) & (time - self.start[piece] <= self.margin)).any():
             piece = piece - early
         return Places(piece, np.clip(time - self.start[piece], 0.0, self.length[piece]))
 

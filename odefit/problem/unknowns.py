@@ -67,7 +67,8 @@ class Unknowns:
     def complete(self, given: Mapping[Any, Any], what: str, others: Any = ()) -> Array:
         """Theta from values by symbol or name, which with the model's guesses must cover it."""
         theta = self.values(given, what, others)
-        theta = np.where(np.isnan(theta), self.guess, theta)
+        nominal = [getattr(self.specs[s], "nominal", guess) for s, guess in zip(self.symbols, self.guess, strict=True)]
+        theta = np.where(np.isnan(theta), nominal, theta)
         if missing := [name for name, value in zip(self.names, theta, strict=True) if np.isnan(value)]:
             raise ModelError(f"{what} has no value for {listed(missing)}.")
         return theta

@@ -9,6 +9,7 @@ import numpy as np
 from odefit.problem.problem import Problem
 from odefit.search.starts import Guess
 from odefit.solvers.options import Settings
+from odefit.symbolic.imported import LateEvent
 from odefit.symbolic.priors import Density, Z
 
 
@@ -38,6 +39,7 @@ def fingerprint(problem: Problem, settings: Settings, guess: Guess, starts: int 
     unseen = [
         *((k, measured.value[k]) for k in np.flatnonzero(measured.side > 0).tolist()),
         *((k, event.every, event.count) for k, event in enumerate(model._timed) if event.every),
+        *(k for k, event in enumerate(model.events) if isinstance(event, LateEvent)),
         *(own for own in problem.timeline.doses),
         *(begins.tolist() for begins in problem.windows.begins.values()),
     ]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import sympy as sp
@@ -53,7 +53,7 @@ def checked_parameter(symbol: sp.Symbol, spec: Parameter) -> Parameter:
             ("upper bound", spec.upper, math.inf),
         ]
     )
-    spec = Parameter(guess, lower, upper, spec.log, bool(spec.per_experiment))
+    spec = replace(spec, guess=guess, lower=lower, upper=upper, per_experiment=bool(spec.per_experiment))
     low, high, log = search_range(symbol, spec)
     reason = " (it is positive)" if symbol.is_positive or log else ""
     if low >= high:
@@ -173,20 +173,6 @@ class When:
             )
         if not isinstance(self.relation, (*RELATIONS, sp.logic.boolalg.BooleanFunction)):
             raise ModelError(f"A When needs a relation, such as y >= K, not {self.relation!r}. For a time, use Event.")
-
-
-@dataclass(frozen=True)
-class ImportedWhen(When):
-    """An event of SBML, whose trigger may be constant.
-
-    Its `habits` say whether it reads the states as it is triggered, before its peers fire; whether it lapses if they
-    make its trigger false; and whether it fires if that is true at the start.
-    """
-
-    habits: tuple[bool, bool, bool] = (False, False, False)
-
-    def _check_relation(self) -> None:
-        pass
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,4 @@
+import delays
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,3 +66,9 @@ def test_three_mice(shared):
     first = data.table.query("time == 1").pivot(index="experiment", columns="observable", values="value")
     published = of.evaluate(model, data, np.r_[stein["growth"], stein[taxa].to_numpy().ravel("F")], first)
     assert published.relative_error == pytest.approx(3.669, abs=1e-3)
+
+
+@pytest.mark.parametrize("case", [delays.blowflies, delays.jak_stat])
+def test_published_delay_equations(case, shared):
+    model, table, objective, best = case()
+    assert objective(of.fit(model, table)) == pytest.approx(best, rel=1e-5)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import yaml
 from petab_problems import NOMINAL, problem
-from sbml_builder import parameter, reaction, write_petab
+from sbml_builder import event, parameter, reaction, write_petab
 from scipy import stats
 from support import fitted
 
@@ -63,6 +63,10 @@ def test_a_problem_with_everything_has_petabs_likelihood(tmp_path, solver):
         ("measurements", "gain;0 ", "gain ", "row 2.*observableParameter2"),
         ("measurements", "3.9", "3,9", "row 3.*not a number"),
         ("parameters", "log10", "log2", "parameterScale"),
+        ("parameters", "0.3 0", "- 0", "sigma is not estimated"),
+        ("conditions", "k feed A", "k Feed A", "Feed.*Did you mean 'feed'"),
+        ("conditions", "on fast", "on r", "names r, whose value"),
+        ("observables", "A**2", "A^2^3", "power of a power"),
     ],
 )
 def test_mistakes_are_named(table, old, new, message, tmp_path):
@@ -70,14 +74,67 @@ def test_mistakes_are_named(table, old, new, message, tmp_path):
         of.read_petab(write_petab(tmp_path, fed, **TABLES | {table: TABLES[table].replace(old, new)}))
 
 
-def test_format_2_is_refused(tmp_path):
-    with pytest.raises(of.DataError, match="format 2"):
-        of.read_petab(write_petab(tmp_path, version="2.0.0"))
+@pytest.mark.parametrize(
+    ("table", "old", "new", "message"),
+    [
+        ("observables", "noiseDistribution", "noiseDistrbution", "columns.*noiseDistrbution"),
+        ("conditions", "fed fast 4 -", "fed fast 4 -\n idle 1 1 1", "conditions: idle"),
+        ("measurements", "17 - -", "17 1 -", "no placeholder.*row 6"),
+        ("parameters", "gain lin", "gian lin 0 1 1 1 - -\n gain lin", "gian"),
+    ],
+)
+def test_what_is_not_used_draws_a_warning(table, old, new, message, tmp_path):
+    with pytest.warns(of.FitWarning, match=message):
+        of.read_petab(write_petab(tmp_path, fed, **TABLES | {table: TABLES[table].replace(old, new)}))
 
 
-@pytest.mark.parametrize("case", [f"{number:04}" for number in range(1, 21)])
-def test_the_petab_test_suite(case, shared):
-    folder = shared / "petab/suite" / case
+def predicted(path):
+    fit = of.evaluate(*of.read_petab(path), {})
+    fit.save(path.parent / "fit.json")
+    assert of.load(path.parent / "fit.json").model == fit.model
+    return fit.residuals["predicted"].to_numpy()[np.argsort(fit._problem.measurements.row)]
+
+
+def test_the_tables_overrule_the_file_for_events_and_names(tmp_path):
+    def change(model):
+        parameter(model, "T", 0)
+        parameter(model, "pi", 2)
+        event(model, "time >= T", k="0")
+
+    tables = {
+        "parameters": "parameterId parameterScale lowerBound upperBound nominalValue estimate\n k lin 0 1 3 1",
+        "conditions": "conditionId T\n late 1\n never 0",
+        "observables": "observableId observableFormula noiseFormula\n seen pi*A 1",
+        "measurements": "observableId simulationConditionId time measurement\n seen late 2 1\n seen never 2 1",
+    }
+    np.testing.assert_allclose(predicted(write_petab(tmp_path, change, **tables)), 6 * np.exp([-3, -6]), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The initial values are taken")
+def test_periods_of_format_2_come_before_the_models_events(tmp_path):
+    def change(model):
+        event(model, "time >= 2 && A > 5", A="2 * A")
+
+    tables = {
+        "parameters": "parameterId lowerBound upperBound nominalValue estimate\n slow 0 9 0.1 true",
+        "conditions": "conditionId targetId targetValue\n low k slow\n high k 2*slow\n fed A A+6\n fed k 0",
+        "experiments": "experimentId time conditionId\n p 0 low\n p 2 fed\n q 1 high",
+        "observables": "observableId observableFormula noiseFormula observablePlaceholders\n a A 1 -\n b gain*a 1 gain",
+        "measurements": "observableId experimentId time measurement observableParameters\n"
+        "a p 2 1 -\n b p 5 1 3\n a q 3 1 -",
+    }
+    after = 2 * (3 * np.exp(-0.2) + 6)
+    found = predicted(write_petab(tmp_path, change, version=2, **tables))
+    np.testing.assert_allclose(found, [after, 3 * after, 3 * np.exp(-0.4)], rtol=1e-6)
+
+
+SECOND = "1 2 4 5 7 8 10 11 13 14 16 17 20 22 23 25 26 28 29 31 32".split()
+
+
+@pytest.mark.filterwarnings("ignore:.*(not used|Nothing in the problem uses)")
+@pytest.mark.parametrize("case", [*(f"suite/{k:04}" for k in range(1, 21)), *(f"suite2/{k:0>4}" for k in SECOND)])
+def test_the_petab_test_suites(case, shared):
+    folder, case = shared / "petab" / case, case[-4:]
     solution = yaml.safe_load((folder / f"_{case}_solution.yaml").read_text())
     fit = of.evaluate(*of.read_petab(folder / f"_{case}.yaml"), {})
     assert fit.chi2 == pytest.approx(solution["chi2"], abs=solution["tol_chi2"])
@@ -87,6 +144,7 @@ def test_the_petab_test_suite(case, shared):
     np.testing.assert_allclose(found, expected, atol=solution["tol_simulations"])
 
 
+@pytest.mark.filterwarnings("ignore::odefit.FitWarning")
 @pytest.mark.parametrize("name", NOMINAL)
 def test_the_benchmarks_at_their_nominal_values(name, shared):
     assert of.evaluate(*of.read_petab(problem(name)), {}).log_likelihood == pytest.approx(NOMINAL[name], abs=0.01)

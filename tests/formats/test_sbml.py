@@ -1,8 +1,10 @@
 import sys
 
+import libsbml
 import numpy as np
 import pytest
 from sbml_builder import event, math, parameter, rule, write_sbml
+from scipy.special import gamma
 from support import TIMES, fitted
 
 import odefit as of
@@ -26,6 +28,31 @@ def assigned(model):
         math(model.createInitialAssignment(), text).setSymbol(symbol)
 
 
+def swapping(model):
+    parameter(model, "late", 1)
+    event(model, "time >= 1", A="B")
+    event(model, "time >= late", B="A")
+
+
+def resized(text):
+    return lambda model: rule(model.createAssignmentRule(), "cell", text)
+
+
+def constant_in_a_growing_cell(model):
+    model.getSpecies("A").setConstant(True)
+    rule(model.createRateRule(), "cell", "1")
+
+
+def shown(text, name="seen"):
+    return lambda model: (parameter(model, name, 0), rule(model.createAssignmentRule(), name, text))
+
+
+def doubling(model):
+    for k in range(40):
+        shown(f"sin(p{k + 1}) + cos(p{k + 1})", f"p{k}")(model)
+    parameter(model, "p40", 1)
+
+
 @pytest.mark.parametrize(
     ("change", "law", "expected"),
     [
@@ -39,8 +66,27 @@ def assigned(model):
         (None, "piecewise(cell * k * A, time < 1.1, 0)", {"A": np.maximum(A, 3 * np.exp(-0.55))}),
         (lambda m: event(m, "time >= 2", A="A / 2"), "cell * k * A", {"A": A / (1 + (TIMES >= 2))}),
         (lambda m: event(m, "2 < time", k="0"), "cell * k * A", {"A": np.maximum(A, 3 / np.e)}),
+        (lambda m: event(m, "time > 2", A="A / 2"), "cell * k * A", {"A": A / (1 + (TIMES > 2))}),
+        (lambda m: event(m, "A < 1", A="3"), "cell * k * A", {"A": 3 * np.exp(-0.5 * (TIMES % np.log(9)))}),
+        (lambda m: event(m, "time >= -1", A="6").getTrigger().setInitialValue(False), "cell * k * A", {"A": 2 * A}),
+        (lambda m: event(m, "time >= 0", A="6"), "cell * k * A", {"A": A}),
+        (swapping, "0", {"A": 3 * (TIMES < 1), "B": 3 * (TIMES >= 1)}),
+        (lambda m: event(m, "time >= 1", cell="4"), "cell * k * A", {"A": A / (1 + (TIMES >= 1))}),
+        (resized("piecewise(2, time < 1.2, 4)"), "cell * k * A", {"A": A / (1 + (TIMES > 1.2))}),
+        (resized("2 + B"), "1", {"A": (6 - TIMES) / (2 + 2 * TIMES)}),
+        (constant_in_a_growing_cell, "0", {"A": 6 / (2 + TIMES)}),
+        (shown("rateOf(A)"), "cell * k * A", {"seen": -A / 2}),
+        (shown("delay(rateOf(A), 1)"), "cell * k * A", {"seen": -A / 2 * np.exp(0.5) * (TIMES >= 1)}),
+        (None, "delay(A, 9)", {"A": 3 - 1.5 * TIMES}),
+        (None, "time < 2", {"B": 2 * np.minimum(TIMES, 2)}),
+        (shown("factorial(time) + arccoth(time + 2)"), "0", {"seen": gamma(TIMES + 1) + np.arctanh(1 / (TIMES + 2))}),
+        (shown("time", "time"), "cell * k * A", {"time": TIMES}),
+        (
+            shown(" + ".join(f"time^{1 + k / 1e3}" for k in range(600))),
+            "0",
+            {"seen": sum(TIMES ** (1 + k / 1e3) for k in range(600))},
+        ),
     ],
-    ids="plain local function assignments boundary growing rule piecewise event parameter-event".split(),
 )
 def test_models_follow_their_closed_forms(change, law, expected, tmp_path):
     found = of.simulate(of.read_sbml(write_sbml(tmp_path / "model.xml", change, law)), TIMES, {})
@@ -57,18 +103,36 @@ def test_the_model_is_an_ordinary_one(tmp_path):
 @pytest.mark.parametrize(
     ("change", "law", "name"),
     [
-        (None, "delay(A, 1)", "delay"),
+        (None, "delay(A, B)", "depends on the state B"),
         (lambda m: math(m.createAlgebraicRule(), "A - B"), "k", "algebraic rule"),
-        (lambda m: event(m, "A < 1", A="3"), "k", "state-triggered event"),
-        (lambda m: event(m, "time > A", A="3"), "k", "state-triggered event"),
+        (doubling, "p0", "100,000 parts"),
+        (None, "sin(" * 100 + "A" + ")" * 100, "60 deep"),
+        (None, "sin(" * 600 + "A" + ")" * 600, "500 deep"),
         (lambda m: math(event(m, "time > 1", A="3").createDelay(), "1"), "k", "delay in the event 'dose'"),
-        (lambda m: event(m, "time > 1", cell="3"), "k", "compartment, cell"),
         (None, "k * stranger", "stranger"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(change, law, name, tmp_path):
     with pytest.raises(of.ModelError, match=name):
         of.read_sbml(write_sbml(tmp_path / "model.xml", change, law))
+
+
+def test_submodels_are_flattened_and_a_rational_stoichiometry_is_kept(tmp_path):
+    inner = libsbml.readSBMLFromFile(str(write_sbml(tmp_path / "inner.xml")))
+    space = "http://www.sbml.org/sbml/level3/version1/comp/version1"
+    (tmp_path / "outer.xml").write_text(
+        f"""<?xml version="1.0" encoding="UTF-8"?>
+        <sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2" xmlns:comp="{space}"
+        comp:required="true"><model id="outer"><comp:listOfSubmodels><comp:submodel comp:id="one" comp:modelRef="e"/>
+        </comp:listOfSubmodels></model><comp:listOfExternalModelDefinitions>
+        <comp:externalModelDefinition comp:id="e" comp:source="inner.xml"/>
+        </comp:listOfExternalModelDefinitions></sbml>"""
+    )
+    np.testing.assert_allclose(of.simulate(of.read_sbml(tmp_path / "outer.xml"), TIMES, {})["one__A"], A, rtol=1e-7)
+    inner.setLevelAndVersion(2, 4, False)
+    inner.getModel().getReaction(0).getProduct(0).setDenominator(4)
+    libsbml.writeSBMLToFile(inner, str(tmp_path / "old.xml"))
+    np.testing.assert_allclose(of.simulate(of.read_sbml(tmp_path / "old.xml"), TIMES, {})["B"], 3 - A, atol=1e-7)
 
 
 def test_a_file_that_is_not_sbml(tmp_path):

@@ -19,8 +19,8 @@ FINE, SLIDING, PILED_UP, AHEAD = range(4)
 # The columns of `Switches.watch`: a guard's latest value and the rounding in it; the range in which it may move; and
 # the time and the level of its last arrival, with the number of hasty ones in a row.
 SEEN, BAND, LOW, HIGH, ARRIVED, AT_MODE, HASTY = range(7)
-# The columns of `Switches.rules`: a When's trigger, whether it waits to fire, and how SBML's events differ.
-TRUE, WAITING, READS_EARLY, LAPSES, AT_START = range(5)
+# The columns of `Switches.rules`: a When's trigger, whether it waits to fire, and the habits of an imported one.
+TRUE, WAITING, READS_EARLY, LAPSES, AT_START, LEADS = range(6)
 # The entries of `Switches.tally`: instants so far, the switch that was last met, and whether one is on a level.
 INSTANTS, CULPRIT, ON_LEVEL = range(3)
 # A guard is on a level within this share of its terms. So many points of a step are looked at.
@@ -163,7 +163,7 @@ def _fire(s: Switches, tape: Tape, firing: bool) -> int:
     for fired in range(MOST_FIRINGS * len(s.rules) + 1):
         _follow_jumps(s, tape)
         first = -1
-        for rule in range(len(s.rules) - 1, -1, -1):
+        for rule in range(len(s.rules)):
             true = s.rows[len(s.modes) + len(s.moves) + rule, 0] != 0
             if true and firing and not s.rules[rule, TRUE]:
                 s.rules[rule, WAITING] = 1
@@ -171,7 +171,10 @@ def _fire(s: Switches, tape: Tape, firing: bool) -> int:
             if s.rules[rule, LAPSES] and not true:
                 s.rules[rule, WAITING] = 0
             s.rules[rule, TRUE] = true
-            first = rule if s.rules[rule, WAITING] else first
+            if s.rules[rule, WAITING] and first < 0:
+                first = rule
+                if s.rules[rule, LEADS]:
+                    break
         if first < 0:
             return fired
         if not s.rules[first, READS_EARLY]:

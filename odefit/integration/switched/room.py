@@ -10,7 +10,7 @@ from odefit.integration.switched import instants
 from odefit.integration.switched.instants import Switches
 from odefit.integration.switched.tape import Tape
 from odefit.problem.timeline import FORCED_STEPS, Timeline
-from odefit.symbolic.parts import ImportedWhen
+from odefit.symbolic.imported import ImportedWhen
 
 # A tape begins with room for so many segments, and grows by this factor.
 FIRST_SEGMENTS, GROWTH = 512, 4
@@ -62,7 +62,7 @@ def new_switches(timeline: Timeline, code: Any, setting: Array, column: Array, u
     kinds, watched, changed, taps = (
         (switching.kinds, switching.watched, switching.changed, len(switching.taps)) if switching else ([], [], [], 0)
     )
-    rules = [(0, 0, *(w.habits if isinstance(w, ImportedWhen) else (0, 0, 0))) for w in whens]
+    rules = [(0, 0, *(w.habits if isinstance(w, ImportedWhen) else ()), 0, 0, 0, 0)[:6] for w in whens]
     count, rows = len(kinds), (len(kinds) + n + len(whens) + len(changed)) * bool(switching)
     return Switches(
         guards=code[0],
@@ -70,7 +70,7 @@ def new_switches(timeline: Timeline, code: Any, setting: Array, column: Array, u
         kinds=np.array(kinds, dtype=np.int64),
         watched=np.array(watched, dtype=np.int64),
         changed=np.array(changed, dtype=np.int64).reshape(-1, 2),
-        rules=np.array(rules, dtype=np.int64).reshape(-1, 5),
+        rules=np.array(rules, dtype=np.int64).reshape(-1, 6),
         modes=zeros(count, np.int64),
         watch=zeros((count, 7)),
         tally=zeros(3, np.int64),

@@ -1,0 +1,1 @@
+"""Reading PEtab problems of formats 1 and 2."""

@@ -1,0 +1,1 @@
+"""Reading SBML: the file, its formulas, and their meaning."""
