@@ -1,11 +1,15 @@
 """Compartment models for a drug, with the doses from the table."""
 
+from typing import Any
+
 import sympy as sp
 
 import odefit as of
 
 
-def compartments(count: int = 1, route: str = "oral", *, lag: bool = False, observable: str = "conc") -> of.Model:
+def compartments(
+    count: int = 1, route: str = "oral", *, lag: bool = False, observable: str = "conc", random: Any = ()
+) -> of.Model:
     """A drug in one to three compartments, eliminated from the central one.
 
     The parameters are the clearance ``CL`` and the central volume ``V``; ``Q2, V2, Q3, V3`` for the others; and ``ka``
@@ -21,6 +25,8 @@ def compartments(count: int = 1, route: str = "oral", *, lag: bool = False, obse
         Whether doses take effect after an estimated time, ``lag``.
     observable : str
         The column of concentrations in the central compartment. A column ``DV`` needs no naming.
+    random : sequence or True
+        The names of the parameters that vary between individuals, log-normally; or True for all.
 
     Returns
     -------
@@ -42,9 +48,11 @@ def compartments(count: int = 1, route: str = "oral", *, lag: bool = False, obse
         odes[central] -= odes[tissue]
     if route == "oral":
         odes = {gut: -ka * gut} | odes | {central: odes[central] + ka * gut}
-    return of.Model(
+    model = of.Model(
         odes,
         initial=dict.fromkeys(odes, 0),
         doses=of.Dose(next(iter(odes)), lag=delay if lag else 0),
         observables={observable: central / volume},
     )
+    names = model.parameters if random is True else [random] if isinstance(random, str) else random or ()
+    return model.replace(parameters={name: of.Parameter(random=True) for name in names})

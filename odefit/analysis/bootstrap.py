@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odefit.analysis.quantities import Quantities, trusted
+from odefit.analysis.populations import PopulationQuantities, refit
+from odefit.analysis.quantities import Quantities, require_fit, trusted, warn_if_failed
 from odefit.analysis.resampling import prior_shifts, resampled, simulated, with_other_priors
 from odefit.arrays import Array
 from odefit.diagnostics.information import quantile
 from odefit.errors import DataError, FitWarning, require_count
 from odefit.estimation.fitting import solve
 from odefit.estimation.guesses import guessed
+from odefit.estimation.mixed.result import MixedFit
 from odefit.estimation.result import Fit
 from odefit.problem.problem import Problem
-from odefit.search.parallel import Pool, Resources, progress_bar
+from odefit.search.parallel import Lost, Pool, Resources, progress_bar
 from odefit.search.search import Limits
 
 # Once this share of the refits has failed, the rest may be a biased sample.
@@ -112,7 +114,7 @@ def bootstrap(
         The number of data sets.
     method : {"parametric", "experiments"}
         Simulate them from the fit and its noise, or draw whole experiments with replacement. The latter
-        gives only what all experiments share.
+        gives only what all experiments share. With random parameters, simulated studies have new individuals.
     seed, workers, executor, progress
         As for `fit`.
 
@@ -130,17 +132,25 @@ def bootstrap(
     if method not in ("parametric", "experiments"):
         raise ValueError(f"method must be 'parametric' or 'experiments', not {method!r}.")
     require_count("samples", samples, 2)
-    information, resources = trusted(fit), Resources(workers, executor, progress)
+    require_fit(fit)
+    if method == "experiments" and (len(fit.data.experiments) < 3 or any(e.experiments for e in fit.model.events)):
+        raise DataError(
+            "Drawing experiments needs at least three, and no Event that is tied to some of them by "
+            "label (give its time as an input). Use method='parametric'."
+        )
+    resources = Resources(workers, executor, progress)
+    if isinstance(fit, MixedFit):
+        warn_if_failed(fit)
+        asked = PopulationQuantities(fit, expressions)
+        rows = [asked.at(values) for values in _refits(Pool(refit, (fit, method, seed), resources), samples)]
+        table = pd.DataFrame(rows, columns=asked.names, dtype=float)
+        return Bootstrap(table, pd.Series(asked.values, asked.names), samples - len(rows), asked.facts)
+    information = trusted(fit)
     quantities = Quantities(fit, expressions)
     estimates, errors = pd.Series(quantities.values, index=quantities.names), quantities.errors()
     columns = {"identifiable": errors.determined, "dof": information.degrees(errors.parts)[0], "log": quantities.log}
     facts = pd.DataFrame(columns | {"lower": quantities.lower, "upper": quantities.upper}, quantities.names)
     if method == "experiments":
-        if len(fit.data.experiments) < 3 or any(event.experiments for event in fit.model.events):
-            raise DataError(
-                "Drawing experiments needs at least three, and no Event that is tied to some of them by "
-                "label (give its time as an input). Use method='parametric'."
-            )
         specs = fit._problem.unknowns.specs
         expressions = {
             name: expr
@@ -149,17 +159,22 @@ def bootstrap(
         }
         estimates, facts = estimates[list(expressions)], facts.loc[list(expressions)]
         facts = facts.assign(dof=len(fit.data.experiments) - 1.0)
+    rows = _refits(Pool(_refit, (fit, expressions, method, seed, {}), resources), samples)
+    return Bootstrap(pd.DataFrame(rows, columns=estimates.index, dtype=float), estimates, samples - len(rows), facts)
+
+
+def _refits(pool: Pool, samples: int) -> list[Any]:
+    """The results of those that succeed, in order."""
     rows = {}
-    with progress_bar("bootstrap", samples, progress) as tick:
-        for number, values in Pool(_refit, (fit, expressions, method, seed, {}), resources).run(range(samples)):
-            if isinstance(values, np.ndarray):
+    with progress_bar("bootstrap", samples, pool.resources.progress) as tick:
+        for number, values in pool.run(range(samples)):
+            if values is not None and not isinstance(values, Lost):
                 rows[number] = values
             tick()
     if (failed := samples - len(rows)) > MANY_FAILED * samples:
         message = f"{failed} of {samples} refits failed, so the rest may understate the spread."
-        warnings.warn(message, FitWarning, stacklevel=2)
-    table = pd.DataFrame([rows[k] for k in sorted(rows)], columns=estimates.index, dtype=float)
-    return Bootstrap(table, estimates, failed, facts)
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return [rows[k] for k in sorted(rows)]
 
 
 def _refit(shared: tuple[Fit, Any, str, int, dict[str, Quantities]], number: int) -> Array | None:

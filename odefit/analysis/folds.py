@@ -40,7 +40,7 @@ def make_folds(problem: Problem, folds: int | str, seed: int) -> list[Fold]:
     """Part the measurements. Replicates stay together, since one would give the other away."""
     measured, timeline = problem.measurements, problem.timeline
     if folds == "experiments":
-        if len(timeline.labels) < 2 or any(spec.per_experiment for spec in timeline.unknowns.specs.values()):
+        if len(timeline.labels) < 2 or any(spec.per_experiment for spec in problem.declared._specs.values()):
             raise DataError(
                 "Leaving an experiment out needs at least two, and no per-experiment parameter, which the "
                 "others could not predict. Pass a number of folds."
@@ -104,6 +104,9 @@ def _predicted(problem: Problem, fold: Fold, trained: Fit, changed: Sequence[str
     """A fit's predictions on the whole table. The `changed` parameters have other values, as have those it lacks."""
     names, guess = problem.unknowns.names, problem.unknowns.guess
     theta, other = trained._theta.reindex(names).to_numpy(copy=True), np.isin(names, changed)
+    # An individual that was left out is predicted by the typical values.
+    for symbol in problem.declared._random:
+        theta[np.isnan(theta) & problem.unknowns.among({symbol})] = trained[symbol]
     if (open_ones := np.isnan(theta) | (other & (theta == 0))).any():
         theta[open_ones] = magnitudes(problem, guess).theta[open_ones] * np.where(other, OTHER, 1)[open_ones]
     theta[other & ~open_ones] *= OTHER
@@ -112,7 +115,8 @@ def _predicted(problem: Problem, fold: Fold, trained: Fit, changed: Sequence[str
 
 def _unforeseeable(problem: Problem, fold: Fold, trained: Fit) -> tuple[list[str], Array]:
     """The parameters on which nothing in the training data bears, and the predictions that they would change."""
-    idle = [name for name in problem.unknowns.names if name not in trained._theta.index]
+    named = zip(problem.unknowns.names, problem.unknowns.symbols, strict=True)
+    idle = [name for name, s in named if name not in trained._theta.index and s not in problem.declared._random]
     if trained._errors_at_hand:
         information = trained._information
         effects = np.abs(information.jacobian).max(axis=0)[np.searchsorted(information.moving, information.columns)]

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from odefit.analysis.bootstrap import bootstrap
+from odefit.analysis.populations import PopulationQuantities
 from odefit.analysis.profiles import profile
-from odefit.analysis.quantities import Quantities, trusted
+from odefit.analysis.quantities import Quantities, trusted, warn_if_failed
 from odefit.arrays import Array
 from odefit.diagnostics.information import Errors, Information
+from odefit.estimation.mixed.result import MixedFit
 from odefit.estimation.result import Fit
 
 
@@ -59,11 +61,16 @@ def intervals(
     """
     if method not in ("wald", "profile", "bootstrap"):
         raise ValueError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
+    running: dict[str, Any] = {"seed": seed, "workers": workers, "executor": executor, "progress": progress}
+    if isinstance(fit, MixedFit) and method == "bootstrap":
+        return bootstrap(fit, expressions, samples=samples, **running).intervals(level)
+    if isinstance(fit, MixedFit) and method == "wald":
+        warn_if_failed(fit)
+        return PopulationQuantities(fit, expressions).wald(level)
     information = trusted(fit)
     quantities = Quantities(fit, expressions)
     sd, determined, parts, _ = errors = quantities.errors()
     reach = information.reach(level, parts)
-    running: dict[str, Any] = {"seed": seed, "workers": workers, "executor": executor, "progress": progress}
     if method == "wald":
         lower, upper = _wald(information, quantities, errors, reach)
     elif method == "profile":

@@ -34,10 +34,15 @@ def trusted(fit: Fit) -> Information:
     """A fit's information, with a warning if the fit is no ground to build on."""
     require_fit(fit)
     information = fit._information
+    warn_if_failed(fit)
+    return information
+
+
+def warn_if_failed(fit: Fit) -> None:
+    """Warn that what follows from a failed fit cannot be trusted."""
     if not fit.success:
         message = f"This fit failed ({fit.status.value}), so what follows from it cannot be trusted."
-        warnings.warn(message, FitWarning, stacklevel=3)
-    return information
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def unknown_quantities(problem: Problem) -> dict[str, Quantity]:

@@ -15,18 +15,24 @@ from odefit.symbolic.counts import Count
 
 def simulated(fit: Fit, rng: np.random.Generator) -> Data:
     """The table with values drawn from the fit and its noise."""
-    measured, check, cells, information = fit._problem.measurements, fit._check, fit.data._cells, fit._information
-    value, censored, above = cells.value.copy(), cells.censored.copy(), cells.above.copy()
+    check, information = fit._check, fit._information
     scales = check.scales * np.nan_to_num(information.noise.inflation, posinf=1.0)[information.group]
+    return with_drawn_values(fit, check.predicted, np.where(np.isnan(check.shapes), scales, check.shapes), rng)
+
+
+def with_drawn_values(fit: Fit, predicted: Array, scales: Array, rng: np.random.Generator) -> Data:
+    """The table with values drawn round some predictions. For counts, the `scales` are their shapes."""
+    measured, cells = fit._problem.measurements, fit.data._cells
+    value, censored, above = cells.value.copy(), cells.censored.copy(), cells.above.copy()
     for series in measured.series:
         own, noise = series.members, series.noise
         seen, side, cell = measured.value[own], measured.side[own], measured.cell[own]
         if isinstance(noise, Count):
-            value[cell] = noise.law(check.predicted[own], check.shapes[own]).rvs(len(own), random_state=rng)
+            value[cell] = noise.law(predicted[own], scales[own]).rvs(len(own), random_state=rng)
             continue
         lower = _limits(seen, side < 0, -np.inf if noise.detection_limit is None else noise.detection_limit)
         upper = -_limits(-seen, side > 0, -np.inf if noise.upper_limit is None else -noise.upper_limit)
-        drawn = noise.sample(check.predicted[own], scales[own], rng)
+        drawn = noise.sample(predicted[own], scales[own], rng)
         above[cell], censored[cell] = drawn > upper, (drawn < lower) | (drawn > upper)
         value[cell] = np.clip(drawn, lower, upper)
     return fit.data._with(value=value, censored=censored, above=above)

@@ -56,7 +56,7 @@ def sensitivities(fit: Fit, times: Any = None) -> Sensitivities:
     Sensitivities
     """
     require_fit(fit)
-    timeline, model, theta, n = fit._problem.timeline, fit.model, fit._estimate.theta, len(fit.model.states)
+    timeline, model, theta, n = fit._problem.timeline, fit._problem.model, fit._estimate.theta, len(fit.model.states)
     names = [y.name for y in model.states]
     columns = [*(symbol.name for symbol in timeline.unknowns.specs), *(f"{name}(0)" for name in names)]
     units = np.maximum(np.abs(theta), fit._magnitudes.theta)

@@ -65,6 +65,8 @@ def sparsify(
     require_fit(fit)
     if criterion not in ("bic", "aic", "cv"):
         raise ValueError(f"criterion must be 'bic', 'aic' or 'cv', not {criterion!r}.")
+    if fit.model._random:
+        raise ModelError("sparsify does not serve a model with random parameters. Fit each model, and compare them.")
     if not fit.success:
         raise ModelError(f"sparsify needs a successful fit to begin from. This one failed: {fit.message}")
     candidates, resources = _candidates(fit.model, symbols), Resources(workers, executor, progress)

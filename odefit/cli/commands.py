@@ -68,6 +68,8 @@ _SEARCH = _options(
     click.option("--checkpoint", type=Path, help="Keep finished starts in this file, and resume from it."),
     click.option("--guess", multiple=True, metavar="NAME=VALUE", help="A first value."),
     click.option("--fix", multiple=True, metavar="NAME=VALUE", help="Fix a parameter."),
+    click.option("--random", multiple=True, metavar="NAME", help="A parameter that varies between experiments."),
+    click.option("--correlated", multiple=True, metavar="A,B", help="Random ones whose correlations are estimated."),
     click.option("--noise", type=click.Choice(list(inputs.NOISES)), help="In place of the model's own."),
     click.option("--detection-limit", type=float, help="Values below it, such as zeros, are censored."),
     click.option("--upper-limit", type=float, help="Values that reach it are censored."),
@@ -151,6 +153,7 @@ def fit(model: str, data: str | None, out: Path | None, force: bool, as_json: bo
     Examples:
       odefit fit model.py data.csv --out results
       odefit fit lotka-volterra counts.csv --biomass cfu --top 10 --ridge 20
+      odefit fit compartments study.csv --random ka,CL,V
     """  # noqa: D301
     outputs.require_room(out, force)
     chosen, table = inputs.problem(model, data, options)

@@ -81,6 +81,7 @@ def model_and_values(name: str) -> tuple[of.Model, dict[str, float], dict[str, f
     # The fitted curve begins where the data did, whichever times are asked for.
     model, first = saved.model.replace(start=float(saved._problem.timeline.starts[0])), saved.initial.iloc[0]
     values = {s.name: value if isinstance(value := saved[s], float) else value.iloc[0] for s in model.parameters}
+    values |= dict(saved.parameters) if model._random else {}
     return model, values, {y.name: first[y.name] for y in model.states if y not in model._first_values}
 
 
@@ -152,6 +153,10 @@ def problem(name: str, source: str | None, options: Mapping[str, Any]) -> tuple[
         model = model.replace(noise=each if isinstance(model.noise, Mapping) else next(iter(each.values())))
     fixed = assignments(options["fix"], "--fix")
     model = model.replace(parameters=fixed) if fixed else model
+    groups = [[name.strip() for name in each.split(",")] for each in options["correlated"]]
+    if names := [name.strip() for each in (*options["random"], *options["correlated"]) for name in each.split(",")]:
+        random = {name: dataclasses.replace(model.described(name), random=True, per_experiment=False) for name in names}
+        model = model.replace(parameters=random, correlated=groups or model.correlated)
     return model, data_for(data, model, **reading) if unread else data
 
 

@@ -14,8 +14,8 @@ import click
 import odefit as of
 from odefit.files import write_whole
 
-_PLOTS = ("fit", "residuals", "interactions", "network", "spline-error", "convergence", "starts")
-_TABLES = ("parameters", "initial", "residuals", "starts")
+_PLOTS = ("fit", "residuals", "interactions", "network", "spline-error", "convergence", "starts", "predictive-check")
+_TABLES = ("parameters", "initial", "residuals", "starts", "individuals")
 _RESULTS = ("fit.json", "report.html", *(f"{n}.csv" for n in _TABLES), *(f"{n}.png" for n in _PLOTS))
 
 
@@ -98,9 +98,9 @@ def write_folder(fit: of.Fit, folder: Path) -> None:
     fit.save(folder / "fit.json")
     for name in _RESULTS[1:]:
         (folder / name).unlink(missing_ok=True)
-    estimates = of.intervals(fit) if fit._errors_at_hand else fit.parameters.to_frame("estimate")
+    estimates = of.intervals(fit) if fit._has_errors else fit.parameters.to_frame("estimate")
     tables = (estimates.rename_axis("name"), fit.initial, fit.residuals, fit.starts)
-    for name, table in zip(_TABLES, tables, strict=True):
+    for name, table in zip(_TABLES, (*tables, *([fit.individuals] if fit.model._random else [])), strict=False):  # type: ignore[attr-defined]
         write_whole(folder / f"{name}.csv", csv(table, index=table.index.name is not None))
     for title, png in (images := pictures(fit)).items():
         (folder / f"{title.lower().replace(' ', '-')}.png").write_bytes(png)

@@ -83,6 +83,16 @@ def of_residuals(problem: Problem, check: Check) -> Iterator[str]:
             )
 
 
+def of_population(problem: Problem, check: Check) -> Iterator[str]:
+    """Cautions about the residuals of individuals, which their own parameters have made smaller than the noise."""
+    if (found := pattern(problem, check.z, check.scales)).obvious:
+        yield (
+            f"The individuals' residuals have structure, most of all in {found.worst} (neighbours correlate by "
+            f"{found.correlation:.2f}). The model may be missing something, or another parameter may vary too."
+        )
+    yield from _overdispersed(problem, check)
+
+
 def of_other_optima(information: Information, starts: pd.DataFrame, objective: float) -> Iterator[str]:
     """Another start's optimum that the data cannot tell from this one, and that the standard errors rule out."""
     theta, unknowns = information.estimate.theta, information.problem.unknowns

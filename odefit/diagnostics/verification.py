@@ -117,9 +117,8 @@ def _verify(
     except IntegrationError as error:
         failure, states, at_nodes[:] = str(error), np.full((len(places), timeline.n), np.nan), np.nan
     measured, data, predictions = problem.measurements, rows.of(Role.DATA), rows.of(Role.PREDICTION)
-    r, r_spline = (_scored(problem, estimate.theta, estimate.factors, each) for each in (states, spline(places)))
-    predicted, z, scales = r[predictions[: len(measured)]], r[data], measured.scales(estimate.factors)
-    scales[measured.modelled] = np.maximum(r[predictions[len(measured) :]], measured.least[measured.modelled])
+    r, r_spline = (scored(problem, estimate.theta, estimate.factors, each) for each in (states, spline(places)))
+    z, (predicted, scales) = r[data], predicted_with_scales(problem, r, estimate.factors)
     shapes, widths = np.where(measured.counted, scales, np.nan), rows.of(Role.SCALE)
     widths = widths[measured.counted[rows.tag[widths]]]
     scales[rows.tag[widths]] = np.exp(r[widths])
@@ -150,6 +149,14 @@ def _verify(
     return Verification(estimate, check, held), at_nodes
 
 
+def predicted_with_scales(problem: Problem, r: Array, factors: Array) -> tuple[Array, Array]:
+    """Each measurement's prediction and its noise scale, or its counts' shape, from the values of `scoring_rows`."""
+    measured, values = problem.measurements, r[scoring_rows(problem).of(Role.PREDICTION)]
+    scales = measured.scales(factors)
+    scales[measured.modelled] = np.maximum(values[len(measured) :], measured.least[measured.modelled])
+    return values[: len(measured)], scales
+
+
 def weighted(problem: Problem, predicted: Array, z: Array, shapes: Array) -> Array:
     """The residuals in standard deviations. For counts these are Pearson's, and not the deviance residuals `z`."""
     measured, found = problem.measurements, z.copy()
@@ -160,7 +167,7 @@ def weighted(problem: Problem, predicted: Array, z: Array, shapes: Array) -> Arr
     return found
 
 
-def _scored(problem: Problem, theta: Array, factors: Array, states: Array) -> Array:
+def scored(problem: Problem, theta: Array, factors: Array, states: Array) -> Array:
     """The `scoring_rows`, given the states at their places."""
     rows = scoring_rows(problem)
     w = rows.filled(theta, lambda _: states)
@@ -173,12 +180,13 @@ def _with_noise(problem: Problem, estimate: Estimate, magnitudes: Array, states:
     rows, theta, factors = scoring_rows(problem), estimate.theta, estimate.factors
 
     def cost(values: Array) -> float:
-        return _cost(rows, _scored(problem, values, factors, states), rows.role <= Role.PRIOR)
+        return _cost(rows, scored(problem, values, factors, states), rows.role <= Role.PRIOR)
 
     if held and problem.noise_only.any():
         theta = likeliest_parameters(problem, theta, magnitudes, cost)
-    if len(factors):
-        factors = likeliest_factors(problem, _scored(problem, theta, factors, states)[rows.of(Role.DATA)], factors)
+    # Residuals about the individuals' own modes understate a population's noise.
+    if len(factors) and not problem.declared._random:
+        factors = likeliest_factors(problem, scored(problem, theta, factors, states)[rows.of(Role.DATA)], factors)
     return Estimate(theta, estimate.spline, factors)
 
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from odefit import __version__
 from odefit.analysis.intervals import intervals
 from odefit.analysis.quantities import require_fit
-from odefit.display import diagnostics, matrices, series
+from odefit.display import diagnostics, matrices, populations, series
 from odefit.display.summary import estimates, facts, headline
 from odefit.errors import ModelError
 from odefit.estimation.result import Fit
@@ -57,7 +57,7 @@ def report(fit: Fit, path: str | os.PathLike[str]) -> Path:
 def page(fit: Fit, images: Mapping[str, bytes]) -> str:
     """The report's HTML."""
     table = estimates(fit)
-    if fit._errors_at_hand:
+    if fit._has_errors:
         ends = intervals(fit)
         table["95% interval"] = [f"{r.lower:.4g} to {r.upper:.4g}" * bool(r.identifiable) for r in ends.itertuples()]
     kind, (word, text) = "success" if fit.confirmed else "caution" if fit.success else "failure", headline(fit)
@@ -84,9 +84,11 @@ def pictures(fit: Fit) -> dict[str, bytes]:
     with suppress(ModelError):
         if len(matrices.interaction_table(fit)) > 1:
             plots |= {"Interactions": matrices.interactions, "Network": matrices.network}
-    if not fit._check.failure:
+    if fit.model._random and fit.success:
+        plots |= {"Fit": populations.individuals, "Predictive check": populations.predictive_check}
+    if not (fit._check.failure or fit.model._random):
         plots["Spline error"] = series.spline_error
-    if len(fit.history):
+    if len(fit.history) and not fit.model._random:
         plots["Convergence"] = diagnostics.convergence
     if len(fit.starts) > 1:
         plots["Starts"] = diagnostics.waterfall

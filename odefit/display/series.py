@@ -21,7 +21,7 @@ from odefit.symbolic.counts import Binomial
 from odefit.symbolic.expressions import name_of, several
 
 
-def _grid(fit: Fit, e: int) -> Array:
+def grid(fit: Fit, e: int) -> Array:
     """Times that resolve an experiment's path, with both sides of each event."""
     timeline, nodes = fit._problem.timeline, fit._spline.mesh.nodes
     own = (timeline.experiment[nodes.piece] == e) & ~timeline.endless[nodes.piece]
@@ -37,17 +37,19 @@ def _grid(fit: Fit, e: int) -> Array:
 def _path(fit: Fit, e: int) -> pd.DataFrame:
     """The integrated path; empty if there is none."""
     try:
-        return fit.predict(_grid(fit, e), fit.data.experiments[e])
+        return fit.predict(grid(fit, e), fit.data.experiments[e])
     except ModelError:
         return pd.DataFrame(columns=list(outputs(fit._problem, e)), dtype=float)
 
 
-def _experiments(fit: Fit, chosen: Any) -> list[int]:
+def chosen_experiments(fit: Fit, chosen: Any) -> list[int]:
+    """The positions of some labels, or of all."""
     labels = fit.data.experiments
     return list(range(len(labels))) if chosen is None else [experiment_position(labels, c) for c in several(chosen)]
 
 
-def _names(fit: Fit, chosen: Any, default: list[str]) -> list[str]:
+def chosen_names(fit: Fit, chosen: Any, default: list[str]) -> list[str]:
+    """Some states or observables by name, or the default ones."""
     names, known = (default if chosen is None else list(map(name_of, several(chosen))), outputs(fit._problem, 0))
     for name in set(names) - known.keys():
         raise ModelError(f"{name!r} is neither a state nor an observable. {choices(name, known)}")
@@ -61,18 +63,19 @@ def _over_time(fit: Fit, names: list[str], y: str = "") -> tuple[Figure, dict[st
     return flagged(figure, fit), dict(zip(names, every, strict=False))
 
 
-def _measured(fit: Fit) -> list[str]:
+def measured_names(fit: Fit) -> list[str]:
+    """The observables that have measurements."""
     return [series.name for series in fit._problem.measurements.series]
 
 
-def _values(fit: Fit) -> Array:
+def observed_values(fit: Fit) -> Array:
     """The measurements on the scale of their observables: binomial counts as shares of their trials."""
     measured = fit._problem.measurements
     tried = np.array([isinstance(series.noise, Binomial) for series in measured.series])[measured.which]
     return np.asarray(measured.value / np.where(tried, fit._check.shapes, 1.0))
 
 
-def _points(fit: Fit, axes: Axes, name: str, e: int, values: Array, style: dict[str, Any]) -> None:
+def points(fit: Fit, axes: Axes, name: str, e: int, values: Array, style: dict[str, Any]) -> None:
     """Mark a value for each measurement; censored ones are hollow, and steady states sit at the right edge."""
     measured = fit._problem.measurements
     for series in (each for each in measured.series if each.name == name):
@@ -89,7 +92,7 @@ def _frame(fit: Fit, axes: Axes, name: str, log: bool | None) -> None:
     measured = fit._problem.measurements
     series = next((each for each in measured.series if each.name == name), None)
     curves = [np.asarray(line.get_ydata(), dtype=float) for line in axes.lines]
-    values = _values(fit)[series.members] if series else np.nan_to_num(np.concatenate([np.empty(0), *curves]))
+    values = observed_values(fit)[series.members] if series else np.nan_to_num(np.concatenate([np.empty(0), *curves]))
     wide = any(s.noise.positive and np.ptp(np.log10(measured.value[s.members])) > 1.5 for s in measured.series)
     if log or (log is None and wide and series and series.noise.positive):
         axes.set_yscale("log")
@@ -124,9 +127,9 @@ def trajectories(
     -------
     matplotlib.figure.Figure
     """
-    hidden = [y.name for y in fit.model.states if y.name not in _measured(fit)]
-    names = _names(fit, observables, _measured(fit) + hidden * (len(hidden) <= 4))
-    (figure, every), chosen = _over_time(fit, names), _experiments(fit, experiments)
+    hidden = [y.name for y in fit.model.states if y.name not in measured_names(fit)]
+    names = chosen_names(fit, observables, measured_names(fit) + hidden * (len(hidden) <= 4))
+    (figure, every), chosen = _over_time(fit, names), chosen_experiments(fit, experiments)
     handles: dict[str, Any] = {}
     key: dict[str, Any] = {"model": Line2D([], [], color=GREY if len(chosen) > 1 else colour(0))}
     for k, e in enumerate(chosen):
@@ -134,7 +137,7 @@ def trajectories(
         if band and fit._errors_at_hand and len(path):
             with contextlib.suppress(ModelError, ArithmeticError):
                 limits = bands(fit, path.index, label).replace([np.inf, -np.inf], np.nan)
-        spline = None if fit.spline_error < 1e-2 else fit.spline(_grid(fit, e), label)
+        spline = None if fit.spline_error < 1e-2 else fit.spline(grid(fit, e), label)
         for name, axes in every.items():
             axes.plot(path[name].dropna(), color=colour(k), linewidth=1.4)
             if spline is not None:
@@ -144,11 +147,11 @@ def trajectories(
                 key["95% band"] = Patch(color=key["model"].get_color(), alpha=0.2)
                 own = limits[(limits.observable == name) & limits.predicted.notna()]
                 axes.fill_between(own["time"], own["lower"], own["upper"], color=colour(k), alpha=0.15, lw=0)
-            _points(fit, axes, name, e, _values(fit), mark(k))
+            points(fit, axes, name, e, observed_values(fit), mark(k))
         handles[f"experiment {label}" if len(fit.data.experiments) > 1 else "data"] = Line2D([], [], **mark(k))
     for name, axes in every.items():
         _frame(fit, axes, name, log)
-        if name not in _measured(fit):
+        if name not in measured_names(fit):
             axes.set_title(f"{short(name, 22)} (not measured)", fontsize=10)
     if sides := [word for side, word in ((-1, "below"), (1, "above")) if side in fit._problem.measurements.side]:
         key[f"{' or '.join(sides)} the limit"] = Line2D([], [], **mark(0, color=GREY), markerfacecolor="none")
@@ -168,12 +171,12 @@ def residuals(fit: Fit) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    figure, every = _over_time(fit, _measured(fit), "weighted residual")
+    figure, every = _over_time(fit, measured_names(fit), "weighted residual")
     weighted = fit.residuals["weighted"].to_numpy()
     for name, axes in every.items():
         axes.axhline(0, color=GREY, linewidth=0.8)
         for e in range(len(fit.data.experiments)):
-            _points(fit, axes, name, e, weighted, mark(e))
+            points(fit, axes, name, e, weighted, mark(e))
     legend(figure, {f"experiment {x}": Line2D([], [], **mark(e)) for e, x in enumerate(fit.data.experiments)})
     return figure
 
@@ -220,7 +223,7 @@ def phase(fit: Fit, states: Any = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    names = _names(fit, states, list(outputs(fit._problem, 0))[: min(len(fit.model.states), 2)])
+    names = chosen_names(fit, states, list(outputs(fit._problem, 0))[: min(len(fit.model.states), 2)])
     if not 1 <= len(names) <= 3:
         raise ValueError(f"A phase portrait takes one, two or three states, not {len(names)}.")
     axes: Any
@@ -238,7 +241,7 @@ def phase(fit: Fit, states: Any = None) -> Figure:
         if len(path) > 1:
             (handles[f"experiment {label}"],) = axes.plot(*path.to_numpy().T, color=colour(e))
             axes.plot(*path.to_numpy()[:1].T, color=colour(e), marker="*", markersize=12)
-        seen = table.assign(measured=_values(fit))[table["experiment"] == label].pivot_table(
+        seen = table.assign(measured=observed_values(fit))[table["experiment"] == label].pivot_table(
             "measured", "time", "observable"
         )
         if len(names) > 1 and set(names) <= set(seen):
@@ -265,7 +268,7 @@ def comparison(fits: Any, experiment: Any = None) -> Figure:
     """
     named = dict(fits) if hasattr(fits, "items") else {f"fit {k}": each for k, each in enumerate(fits)}
     first = next(iter(named.values()))
-    figure, every = _over_time(first, _measured(first))
+    figure, every = _over_time(first, measured_names(first))
     dots = mark(0, color="black")
     handles = {"data": Line2D([], [], **dots)}
     for k, (title, each) in enumerate(named.items()):
@@ -274,7 +277,7 @@ def comparison(fits: Any, experiment: Any = None) -> Figure:
             (handles[plain(title)],) = every[name].plot(path[name].dropna(), color=colour(k), linestyle=DASHES[k % 4])
     for name, axes in every.items():
         e = experiment_position(first.data.experiments, experiment)
-        _points(first, axes, name, e, _values(first), dots)
+        points(first, axes, name, e, observed_values(first), dots)
         _frame(first, axes, name, None)
     legend(figure, handles)
     return figure

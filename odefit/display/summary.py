@@ -7,6 +7,7 @@ import pandas as pd
 
 from odefit.collocation.mesh import CubicMesh
 from odefit.errors import listed
+from odefit.estimation.mixed.result import MixedFit
 from odefit.estimation.result import Fit
 from odefit.problem.constraints import constraints_of
 from odefit.symbolic.counts import Count, NegativeBinomial
@@ -16,6 +17,8 @@ WIDTH, MOST_ROWS = 100, 80
 
 def estimates(fit: Fit) -> pd.DataFrame:
     """The parameters and estimated initial values as text, with standard errors if they are at hand."""
+    if isinstance(fit, MixedFit):
+        return _of_population(fit)
     if not fit._errors_at_hand:
         initial, places = fit.initial.to_numpy(), fit._problem.timeline.estimated_initial_values()
         values = dict(fit.parameters.items()) | {name: initial[place] for name, place in places.items()}
@@ -30,6 +33,16 @@ def estimates(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame({"estimate": shown, "std. error": errors}, index=information.names)
 
 
+def _of_population(fit: MixedFit) -> pd.DataFrame:
+    population, values = fit._population, fit._values
+    table = pd.DataFrame({"estimate": values.map("{:.6g}".format)})
+    if fit._has_errors:
+        sd, pressed = fit._uncertainty.errors(np.eye(len(values)))[0], fit._uncertainty.pressed
+        table["std. error"] = np.where(pressed, "at bound", [f"{x:.3g}" if x < np.inf else "undetermined" for x in sd])
+    table["shrinkage"] = fit.population["shrinkage"].clip(lower=0).map("{:.0%}".format)
+    return table.drop(population.names[population.factors]).fillna("")
+
+
 def headline(fit: Fit) -> tuple[str, str]:
     """The verdict in a word or two, and in full."""
     if not fit.success:
@@ -38,6 +51,7 @@ def headline(fit: Fit) -> tuple[str, str]:
     text = fit.message.replace("confirmed by integrating", "verified by integrating")
     if fit._doubt:
         remedy = "Search for longer, as with time_limit=120, or give bounds or a guess."
+        remedy = "Compare fit.starts, and choose with bounds or a constraint." if "mirror" in fit._doubt else remedy
         text += f" A better fit may exist, for {fit._doubt}. {remedy}"
     return "Success" if fit.confirmed else "Success (unconfirmed)", text
 
@@ -94,6 +108,19 @@ def facts(fit: Fit) -> dict[str, str]:
         on = "" if fit._method == "Shooting" else f" on {spline}"
         ending = f"{len(fit._history)} iterations; spline error {fit.spline_error:.1e}"
         lines["method"] = f"{fit._method}{penalty}{on}, {ending}"
+    if isinstance(fit, MixedFit):
+        specs, sd = fit.model._random, fit.population["sd"]
+        laws = [
+            f"{s} {spec.random}" + f" (sd {sd[s.name]:g})" * isinstance(spec.spread, float) for s, spec in specs.items()
+        ]
+        logs = "; a lognormal's sd is that of its logarithm" * any(
+            each.random == "lognormal" for each in specs.values()
+        )
+        lines["random"] = f"{listed(laws, 14)}{logs}. See fit.individuals."
+        lines["quality"] = f"marginal log-likelihood {fit.log_likelihood:.6g}, AIC {fit.aic:.6g}, BIC {fit.bic:.6g}"
+        method = {"FOCE": "FOCE with interaction", "Laplace": "The Laplace approximation"}.get(fit._method)
+        lines["method"] = f"{method}, {len(fit._history) - 1} iterations" * bool(method)
+        lines.pop("constraints", None)
     if fit._starts:
         stopped = f"; stopped because {fit._stopped}" if fit._stopped else ""
         lines["starts"] = f"{len(fit._starts['start'])} ran, {sum(fit._starts['agrees'])} agreed{stopped}"

@@ -11,6 +11,8 @@ from odefit.diagnostics.verdict import verdict
 from odefit.errors import FitWarning, listed
 from odefit.estimation.fitting import bound
 from odefit.estimation.given import initial_values, require_free, started_by_hand
+from odefit.estimation.mixed.drawing import population_of
+from odefit.estimation.mixed.fitting import evaluate_mixed
 from odefit.estimation.result import Fit
 from odefit.estimation.simulating import with_values
 from odefit.integration.records import Nodes
@@ -34,7 +36,7 @@ def evaluate(model: Model, data: Any, parameters: Any, initial: Any = None) -> F
     Parameters
     ----------
     model : Model
-        The model. Noise levels that it leaves open are estimated.
+        Noise levels that it leaves open are estimated; so are spreads and correlations that are not given.
     data : Data, path or pandas.DataFrame
         Anything that `read_data` takes.
     parameters : dict, pandas.Series or sequence
@@ -61,6 +63,11 @@ def evaluate(model: Model, data: Any, parameters: Any, initial: Any = None) -> F
     problem = bound(model, data, fitting=False)
     known = {s.name for s in (*model.parameters, *model.fixed)} | set(problem.unknowns.names)
     first = initial_values(model, problem.timeline.labels, initial)
+    if model._random:
+        population, own = population_of(problem, values)
+        sizes = {symbol.name: FIRST_SIZE for symbol in model._open_sizes.values()}
+        problem.unknowns.complete(sizes | values, "parameters", known | set(population.names))
+        return _warned(evaluate_mixed(problem, values | own, first))
     require_free(model, first)
     result = _with_sizes(problem, values, known, Nodes.first(problem.timeline, first))
     if initial is not None:
@@ -70,8 +77,12 @@ def evaluate(model: Model, data: Any, parameters: Any, initial: Any = None) -> F
             problem = Problem(started_by_hand(model, overruled), problem.data)
             nodes = Nodes.first(problem.timeline, np.where(np.isnan(first), declared, first))
             result = _with_sizes(problem, values, known, nodes)
+    return _warned(result)
+
+
+def _warned(result: Fit) -> Fit:
     if not result.success:
-        warnings.warn(result.message, FitWarning, stacklevel=2)
+        warnings.warn(result.message, FitWarning, stacklevel=3)
     return result
 
 

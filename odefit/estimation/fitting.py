@@ -12,6 +12,7 @@ from odefit.data.reading import data_for
 from odefit.diagnostics.records import Status
 from odefit.errors import DataError, FitWarning, ModelError
 from odefit.estimation.guesses import guessed
+from odefit.estimation.mixed.fitting import solve_mixed
 from odefit.estimation.result import Fit
 from odefit.integration.records import Nodes
 from odefit.optimisation.ipopt import require_usable
@@ -81,7 +82,8 @@ def fit(
     Returns
     -------
     Fit
-        If it failed, `success` is false and a `FitWarning` is given.
+        If it failed, `success` is false and a `FitWarning` is given. With random parameters it also has `population`,
+        `population_correlation` and `individuals`.
 
     Raises
     ------
@@ -116,6 +118,9 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """The method, for a model that is bound to its data. It does not warn of failure."""
+    if problem.declared._random:
+        with single_threaded():
+            return solve_mixed(problem, settings, guess, limits, checkpoint)
     require_splines_serve(problem, settings.solver is not None and not isinstance(settings.solver, Shooting))
     with single_threaded(len(problem.unknowns) < MANY_PARAMETERS):
         # First values, from the equations and the data.
@@ -149,7 +154,7 @@ def _result(problem: Problem, settings: Settings, findings: Findings, judged: Ju
 
 def require_splines_serve(problem: Problem, wanted: bool = True) -> None:
     """Refuse collocation, if it is `wanted`, for a path that no spline can be fitted to."""
-    if wanted and (cause := problem.timeline.unmeshable):
+    if wanted and (cause := "it has random parameters" if problem.declared._random else problem.timeline.unmeshable):
         raise ModelError(
             f"Collocation cannot fit this model, since {cause}. So GaussNewton, Ipopt, a penalty and transcribe "
             "cannot serve: leave out solver=, or pass odefit.Shooting()."

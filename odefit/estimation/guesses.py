@@ -1,11 +1,14 @@
 """Reading the argument `guess`: values by name, or an earlier fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from odefit.errors import ModelError
 from odefit.estimation.given import by_name, initial_values
+from odefit.estimation.mixed.drawing import population_of
+from odefit.estimation.mixed.result import MixedFit
 from odefit.estimation.result import Fit
 from odefit.problem.problem import Problem
 from odefit.search.starts import Guess
@@ -19,9 +22,16 @@ def guessed(problem: Problem, guess: Any) -> Guess:
     initial = np.full((len(timeline.labels), timeline.n), np.nan)
     if guess is None or isinstance(guess, bool):
         return Guess(unknowns.guess * (np.nan if guess is False else 1.0), initial)
+    if isinstance(guess, MixedFit):
+        return replace(_from_fit(problem, guess), population=guess._values.to_dict())
     if isinstance(guess, Fit):
         return _from_fit(problem, guess)
-    values, states = by_name(guess, model.parameters, "guess"), [y.name for y in model.states]
+    values, states = by_name(guess, problem.declared.parameters, "guess"), [y.name for y in model.states]
+    population = {}
+    if problem.declared._random:
+        described, own = population_of(problem, values)
+        population = {name: own[name] for name in described.names[described.common :] if name in own}
+        values = {name: value for name, value in values.items() if name not in population}
     opening = timeline.estimated_initial_values()
     theta = unknowns.values(values, "guess", [*states, *opening, *(symbol.name for symbol in model.fixed)])
     for name, symbol, value in zip(unknowns.names, unknowns.symbols, theta, strict=True):
@@ -31,7 +41,8 @@ def guessed(problem: Problem, guess: Any) -> Guess:
     initial = initial_values(model, timeline.labels, {name: values[name] for name in states if name in values})
     for name in opening.keys() & values.keys():
         initial[opening[name]] = finite(values[name], f"The guess for {name}")
-    return Guess(np.where(np.isnan(theta), unknowns.guess, theta), np.where(timeline.free, initial, np.nan))
+    theta = np.where(np.isnan(theta), unknowns.guess, theta)
+    return Guess(theta, np.where(timeline.free, initial, np.nan), population=population)
 
 
 def _from_fit(problem: Problem, earlier: Fit) -> Guess:

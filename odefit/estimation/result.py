@@ -246,6 +246,11 @@ class Fit:
             return False
 
     @cached_property
+    def _has_errors(self) -> bool:
+        """Whether `intervals` costs nothing more than the summary does."""
+        return self._errors_at_hand
+
+    @cached_property
     def notes(self) -> tuple[str, ...]:
         """Reasons for caution that are not failures: undetermined parameters, structured residuals and so on."""
         with np.errstate(all="ignore"):

@@ -21,6 +21,7 @@ from odefit.estimation.given import (
     require_free,
     started_by_hand,
 )
+from odefit.estimation.mixed.drawing import drawn
 from odefit.estimation.prediction import Forecast
 from odefit.integration.records import Nodes
 from odefit.problem.problem import Problem
@@ -66,6 +67,7 @@ def simulate(
         When to measure. Unless the model has a `start`, it begins at the earliest.
     parameters : dict, pandas.Series or sequence
         By symbol or name, or in the order of ``model.parameters``. One left out takes its declared guess.
+        Each experiment draws its random parameters, by their typical values, ``"sd(k)"`` and ``"corr(a,b)"``.
     initial : dict, sequence or pandas.DataFrame, optional
         Initial values; they overrule the declared ones. A DataFrame has a row for each experiment.
     inputs : dict or pandas.DataFrame, optional
@@ -77,7 +79,7 @@ def simulate(
         One with a known scale, one for each observable, a standard deviation, or True for the model's own.
         Default: none.
     seed : int, optional
-        For the noise.
+        For the noise and the random parameters.
 
     Returns
     -------
@@ -115,8 +117,9 @@ def simulate(
     for caution in warnings_of(problem) if initial is None else ():
         warnings.warn(caution, FitWarning, stacklevel=2)
     unused = [s.name for s, only in zip(problem.unknowns.symbols, problem.noise_only, strict=True) if only]
-    theta = problem.unknowns.complete(dict.fromkeys(() if noises else unused, 1.0) | values, "parameters", known)
     rng = np.random.default_rng(seed)
+    values = drawn(problem, values, rng) if model._random else values
+    theta = problem.unknowns.complete(dict.fromkeys(() if noises else unused, 1.0) | values, "parameters", known)
     timeline = problem.timeline
     nodes, views = Nodes.first(timeline, np.nan_to_num(first)), []
     for e, frame in enumerate(frames):

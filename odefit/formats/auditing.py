@@ -8,6 +8,10 @@ from odefit.arrays import rms
 from odefit.diagnostics.records import Check, Estimate, Status
 from odefit.diagnostics.verdict import verdict
 from odefit.diagnostics.verification import PASSING_CHI2, PASSING_GAP, verify
+from odefit.estimation.mixed.individuals import Individuals
+from odefit.estimation.mixed.marginal import Frame, Marginal
+from odefit.estimation.mixed.population import Population
+from odefit.estimation.mixed.result import Mixture
 from odefit.problem.problem import Problem
 from odefit.search.magnitudes import magnitudes
 from odefit.solvers.options import Settings
@@ -16,6 +20,7 @@ _CHANGED = (
     "The numbers in this saved fit do not agree with each other, as after a change by hand: its parameters do not "
     "give its results. Fit again, with guess= this fit."
 )
+_FAILED = {"status": Status.INACCURATE, "message": _CHANGED, "confirmed": False, "doubt": ""}
 # Two integrations may differ by this share of the data's size.
 _INTEGRATION_ERROR = 1e-6
 
@@ -39,10 +44,18 @@ def audited(
     sound = verdict(problem, check, penalised=penalised)[0] is Status.CONVERGED
     if same and scored and sound:
         return check, results
-    return again, results | {
-        "status": Status.INACCURATE,
-        "message": _CHANGED,
-        "objective": again.objective,
-        "confirmed": False,
-        "doubt": "",
-    }
+    return again, results | _FAILED | {"objective": again.objective}
+
+
+def audited_mixture(problem: Problem, estimate: Estimate, mixture: Mixture, results: dict[str, Any]) -> dict[str, Any]:
+    """The results of a population, which are no success unless it gives the individuals and the objective."""
+    if results["status"] != Status.CONVERGED:
+        return results
+    with np.errstate(all="ignore"):
+        individuals = Individuals(population := Population(problem, mixture.sizes), mixture.state_sizes)
+        again = Marginal(individuals, mixture.psi, mixture.v)
+        theta = individuals.unpacked(Frame(individuals, mixture.psi).x(mixture.v))[0]
+    added = again.value - again.conditional - population.prior(mixture.psi)[0]
+    scores = np.array([again.value - float(results["objective"]), added - mixture.added])
+    same = np.allclose(theta, estimate.theta, atol=0) and np.abs(scores).max() < PASSING_GAP * np.sqrt(len(mixture.v))
+    return results if same else results | _FAILED

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from odefit.data.account import Skipped
 from odefit.data.table import Cells, Data, Doses, Records
 from odefit.diagnostics.records import Check, Status
 from odefit.errors import DataError
+from odefit.estimation.mixed.result import MixedFit, Mixture
 from odefit.estimation.result import HISTORY, Fit
 from odefit.files import read_whole, write_whole
-from odefit.formats.auditing import audited
+from odefit.formats.auditing import audited, audited_mixture
 from odefit.formats.declarations import assumptions, decoded, encoded, symbols_of
 from odefit.formats.migration import data_from_version_1, from_version_1
 from odefit.integration.records import Nodes
@@ -62,6 +64,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "doubt": fit._doubt,
         },
     }
+    if isinstance(fit, MixedFit):
+        document["mixture"] = {name: plain(value) for name, value in fit._mixture._asdict().items()}
     sections = (f"{json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in document.items())
     write_whole(path, "{\n" + ",\n".join(sections) + "\n}\n")
 
@@ -139,7 +143,12 @@ def _fit_from_json(document: dict[str, Any]) -> Fit:
     if document["version"] == 1:
         estimate, check, results = from_version_1(problem, settings, estimate, check, results)
     check, results = audited(problem, settings, estimate, check, results)
-    return Fit(
+    kind: Any = Fit
+    if model._random:
+        arrays = {name: floats(document["mixture"][name]) for name in Mixture._fields[:-1]}
+        mixture = Mixture(**arrays, added=float(document["mixture"]["added"]))
+        kind, results = partial(MixedFit, mixture=mixture), audited_mixture(problem, estimate, mixture, results)
+    return kind(
         problem,
         settings,
         estimate,

@@ -24,6 +24,7 @@ from odefit.symbolic.delays import delays_in
 from odefit.symbolic.expressions import Increment, symbols_in
 from odefit.symbolic.model import Model
 from odefit.symbolic.parts import Parameter
+from odefit.symbolic.variation import conditional
 
 
 class Problem:
@@ -31,6 +32,8 @@ class Problem:
 
     Attributes
     ----------
+    declared, model
+        The model as it was given; and with a value of each random parameter for each experiment.
     overrides
         For each symbol that rows override: a column of the table.
     used, ignored
@@ -51,6 +54,7 @@ class Problem:
         reach: Array | None = None,
         prior_shifts: Mapping[int, Array] | None = None,
     ) -> None:
+        self.declared, model = model, conditional(model) if model._random else model
         self.model, self.data = model, data
         self._measured, self._strict, self._reach = measured, strict and measured, reach
         self.prior_shifts, records = prior_shifts or {}, data._records
@@ -104,7 +108,7 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         rebuilt = partial(Problem, measured=self._measured, strict=self._strict, reach=self._reach)
-        return partial(rebuilt, prior_shifts=self.prior_shifts), (self.model, self.data)
+        return partial(rebuilt, prior_shifts=self.prior_shifts), (self.declared, self.data)
 
     def _require_trials(self) -> None:
         """Refuse more successes than trials, where those are a number or a column."""

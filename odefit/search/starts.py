@@ -1,5 +1,6 @@
 """Where starts begin: at the guessed magnitudes, scattered round them, or a hop away from the best so far."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -33,12 +34,13 @@ FIRST_LEVELS, HIGH_LEVEL = (1e-6, 1e-2), 1.0
 
 @dataclass(frozen=True)
 class Guess:
-    """What the user has given: theta and initial values (NaN where nothing), and perhaps a whole path."""
+    """What the user has given: theta and initial values (NaN where nothing), perhaps a path or a population."""
 
     theta: Array
     initial: Array
     spline: Spline | None = None
     factors: Array | None = None
+    population: Mapping[str, float] | None = None
 
 
 class Starts:

@@ -20,7 +20,9 @@ from odefit.problem.unknowns import Magnitudes
 SKETCH_TOLERANCE, SPLINE_TOLERANCE = 1e-6, 1e-5
 
 
-def integrated(problem: Problem, theta: Array, nodes: Nodes, magnitudes: Magnitudes) -> tuple[Estimate, Check]:
+def integrated(
+    problem: Problem, theta: Array, nodes: Nodes, magnitudes: Magnitudes, factors: Array | None = None
+) -> tuple[Estimate, Check]:
     """Score some parameters and nodes. The spline is a sketch, unless the objective is an integral over it."""
     timeline, model = problem.timeline, problem.model
     mesh = first_mesh(RadauSpline(), timeline, problem.places)
@@ -30,7 +32,7 @@ def integrated(problem: Problem, theta: Array, nodes: Nodes, magnitudes: Magnitu
             spline = Spline.following(mesh, integrator.states(theta, nodes, mesh.nodes), problem.logs)
         except IntegrationError:
             spline = Spline(mesh, np.full((len(mesh.nodes), timeline.n), np.nan), problem.logs)
-        estimate = Estimate(theta, spline, problem.measurements.largest)
+        estimate = Estimate(theta, spline, problem.measurements.largest if factors is None else factors)
         if model._constraints or model._roughness:
             estimate = replace(estimate, spline=refined(problem, estimate, nodes, magnitudes))
         estimate, check, _ = verify(problem, estimate, magnitudes.theta, magnitudes.states, nodes=nodes)

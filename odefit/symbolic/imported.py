@@ -1,13 +1,8 @@
 """Variants of a model's parts that SBML and PEtab need, and that users do not write."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from odefit.symbolic.parts import Event, Parameter, When
-
-
-def _shown_as(kind: type, part: object) -> str:
-    """The digest of checkpoint format 1 rests on the plain kind's repr."""
-    return f"{kind.__name__}({', '.join(f'{f.name}={getattr(part, f.name)!r}' for f in fields(kind) if f.repr)})"
 
 
 @dataclass(frozen=True)
@@ -30,7 +25,8 @@ class LateEvent(Event):
     """An event just after its time, so that a measurement at that time sees the states before it."""
 
     def __repr__(self) -> str:
-        return _shown_as(Event, self)
+        # The digest of checkpoint format 1 rests on this.
+        return repr(Event(self.time, self.changes, self.experiments))
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +34,3 @@ class NominalParameter(Parameter):
     """One whose `nominal` value lies beyond its bounds. `evaluate` and `simulate` use that, and a fit its guess."""
 
     nominal: float = 0.0
-
-    def __repr__(self) -> str:
-        return _shown_as(Parameter, self)

@@ -20,6 +20,7 @@ from odefit.symbolic.parts import Event, Parameter, SteadyState, When, checked_p
 from odefit.symbolic.placement import check_placement
 from odefit.symbolic.priors import Penalty, Prior, Ridge, Roughness, Sparse, Term
 from odefit.symbolic.scope import Scope, as_mapping
+from odefit.symbolic.variation import check_variation, correlated_groups
 
 
 class Model:
@@ -59,6 +60,8 @@ class Model:
     history : dict, optional
         ``{state: expression}`` in the time, parameters and inputs: what `delayed` sees before `start`. Default: the
         state's initial value.
+    correlated : sequence of tuple, optional
+        Groups of random parameters whose correlations are estimated.
 
     Attributes
     ----------
@@ -66,7 +69,7 @@ class Model:
         In the order that every array uses; `parameters` holds the estimated ones.
     odes, observables, fixed : mapping
         Right-hand sides by state, expressions by name, and values by fixed parameter.
-    time, initial, start, noise, events, doses, constraints, priors, history
+    time, initial, start, noise, events, doses, constraints, priors, history, correlated
         As declared.
 
     Raises
@@ -101,6 +104,7 @@ class Model:
         priors: Sequence[Prior] = (),
         doses: Any = None,
         history: Mapping[Any, Any] | None = None,
+        correlated: Sequence[Any] = (),
     ) -> None:
         rates, variable = first_order(odes)
         declared = as_mapping(parameters, "parameters")
@@ -157,6 +161,10 @@ class Model:
         self._delaying = bool(delays_in([*self.odes.values(), *self._of_whens()]))
         self._looking_back = self._delaying or bool(delays_in(self.observables.values()))
         check_placement(self)
+        self._random = {symbol: spec for symbol, spec in self._specs.items() if spec.random}
+        self.correlated = correlated_groups(correlated, self._random)
+        if self._random:
+            check_variation(self)
         self._summing = any(isinstance(node, Increment) for node in walk(self.observables.values()))
         self._frozen = True
 
@@ -198,7 +206,10 @@ class Model:
         believed = symbols_in(term.expr for term in self._terms)
         others = {*self.states, *self.inputs, self.time}
         self._modelled = self._dynamic | measured
-        self._used = (self._modelled | self._constrained | believed) - others
+        described = (value.value if isinstance(value, _Inherited) else value for value in declared.values())
+        spreads = (each.spread for each in described if isinstance(each, Parameter))
+        self._spreads = {scope.resolve(each, "A spread") for each in spreads if isinstance(each, sp.Symbol)}
+        self._used = (self._modelled | self._constrained | believed | self._spreads) - others
         # Data cells can name a parameter only through an input or a symbol that a row overrides.
         nameable = bool(self.inputs or measured - self._dynamic - others)
         self._declared: dict[sp.Symbol, Parameter | float] = {}
@@ -290,6 +301,7 @@ class Model:
             # The digest of checkpoint format 1 rests on the repr of this.
             **({"doses": self._routes.get(None) or dict(self._routes)} if self._routes else {}),
             **({"history": dict(self.history)} if self.history else {}),
+            **({"correlated": self.correlated} if self.correlated else {}),
         }
 
     def replace(self, **changes: Any) -> Model:
@@ -305,7 +317,7 @@ class Model:
         -------
         Model
         """
-        arguments = {"doses": None, "history": None} | self._declaration()
+        arguments = {"doses": None, "history": None, "correlated": ()} | self._declaration()
         for name in changes.keys() - arguments.keys():
             raise ModelError(f"A model has no argument {name!r}. {choices(name, arguments)}")
         new = {name_of(k): (k, v) for k, v in as_mapping(changes.pop("parameters", None), "parameters").items()}
@@ -317,7 +329,7 @@ class Model:
                 merged[Named(symbol.name) if symbol in self._used else symbol] = new.pop(symbol.name)[1]
             elif symbol.name not in taken:
                 # One that only a prior or a constraint mentions may still be named by the table's cells.
-                lapses = symbol in self._used and (symbol in self._modelled or value == Parameter())
+                lapses = symbol in self._used and (symbol in self._modelled | self._spreads or value == Parameter())
                 merged[Named(symbol.name) if symbol in self._used else symbol] = _Inherited(value, lapses)
         if "odes" in changes and self.time.name == "t":
             arguments["time"] = None

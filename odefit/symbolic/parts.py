@@ -11,7 +11,7 @@ from odefit.errors import ModelError
 from odefit.symbolic.expressions import RELATIONS, expression, finite, several
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Parameter:
     """What is known about an estimated parameter.
 
@@ -25,6 +25,11 @@ class Parameter:
         Search on a log scale. Default: if the symbol is positive or `lower` is above zero.
     per_experiment : bool
         Estimate a value for each experiment.
+    random : bool, "lognormal" or "normal"
+        Each experiment draws its value from a population, whose centre and spread are estimated. True is log-normal
+        for a positive symbol, and otherwise normal. The guess and the bounds are then those of the typical value.
+    spread : float or sympy.Symbol, optional
+        The population's sd; of the logarithm, if it is log-normal. A number fixes it, and a symbol names it.
 
     Examples
     --------
@@ -41,6 +46,13 @@ class Parameter:
     upper: float | None = None
     log: bool | None = None
     per_experiment: bool = False
+    random: bool | str = False
+    spread: Any = None
+
+    def __repr__(self) -> str:
+        # The digest of checkpoint format 1 rests on this.
+        names = "guess lower upper log per_experiment".split() + ["random", "spread"] * bool(self.random)
+        return f"Parameter({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
 def checked_parameter(symbol: sp.Symbol, spec: Parameter) -> Parameter:
@@ -54,6 +66,7 @@ def checked_parameter(symbol: sp.Symbol, spec: Parameter) -> Parameter:
         ]
     )
     spec = replace(spec, guess=guess, lower=lower, upper=upper, per_experiment=bool(spec.per_experiment))
+    spec = _checked_variation(symbol, spec) if spec.random or spec.spread is not None else spec
     low, high, log = search_range(symbol, spec)
     reason = " (it is positive)" if symbol.is_positive or log else ""
     if low >= high:
@@ -66,6 +79,20 @@ def checked_parameter(symbol: sp.Symbol, spec: Parameter) -> Parameter:
     if spec.log and lower is not None and lower < 0:
         raise ModelError(f"{symbol} cannot have both log=True and the negative lower bound {lower:g}.")
     return spec
+
+
+def _checked_variation(symbol: sp.Symbol, spec: Parameter) -> Parameter:
+    if spec.random not in (True, "lognormal", "normal"):
+        raise ModelError(f"For {symbol}, random must be True, 'lognormal' or 'normal', not {spec.random!r}.")
+    if spec.per_experiment:
+        raise ModelError(f"{symbol} cannot be both random and per_experiment. Random ones differ already.")
+    law = spec.random if isinstance(spec.random, str) else "lognormal" if symbol.is_positive else "normal"
+    if law == "lognormal" and (symbol.is_nonpositive or (spec.lower or 0) < 0):
+        raise ModelError(f"{symbol} is log-normal, and so cannot be negative. Use random='normal'.")
+    spread = spec.spread
+    if spread is not None and not isinstance(spread, sp.Symbol):
+        spread = finite(spread, f"The spread of {symbol} (unless it is a symbol)", positive=True)
+    return replace(spec, random=law, spread=spread, log=True if law == "lognormal" else spec.log)
 
 
 def search_range(symbol: sp.Symbol, spec: Parameter) -> tuple[float, float, bool]:

@@ -21,6 +21,8 @@ def plain(model: Any) -> str:
         "history": [f"{y} = {text(past)}" for y, past in model.history.items()],
         "observables": [] if model._observes_states else [f"{k} = {text(v)}" for k, v in model.observables.items()],
         "parameters": model.parameters,
+        "random": [f"{symbol} ({spec.random})" for symbol, spec in model._random.items()],
+        "correlated": [" with ".join(map(str, group)) for group in model.correlated],
         "fixed": [f"{symbol} = {value:g}" for symbol, value in model.fixed.items()],
         "inputs": model.inputs,
         "events": [f"{y} := {text(v)} {_occasion(event)}" for event in model.events for y, v in event.changes.items()],

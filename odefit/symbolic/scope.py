@@ -10,7 +10,7 @@ from sympy.core.function import AppliedUndef
 from odefit.errors import ModelError, choices, listed
 from odefit.symbolic.expressions import Named, entries, expression, name_of, resolve, symbols_in
 from odefit.symbolic.noise import Noise
-from odefit.symbolic.parts import At, Dose, Event, Soft, SteadyState, When
+from odefit.symbolic.parts import At, Dose, Event, Parameter, Soft, SteadyState, When
 from odefit.symbolic.priors import Prior, Term
 
 
@@ -33,7 +33,7 @@ def _leaves(item: Any) -> Iterator[sp.Basic]:
         yield from _leaves(item.scale)
     elif isinstance(item, Term):
         yield from _leaves(item.expr)
-    elif isinstance(item, Event | When | Dose | At | Soft | SteadyState):
+    elif isinstance(item, Parameter | Event | When | Dose | At | Soft | SteadyState):
         yield from _leaves([getattr(item, field.name) for field in dataclasses.fields(item)])
 
 
