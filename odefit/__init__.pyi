@@ -7,6 +7,8 @@ from .analysis.cross_validation import CrossValidation as CrossValidation, cross
 from .analysis.equilibria import equilibria as equilibria
 from .analysis.identifiability import Identifiability as Identifiability, identifiability as identifiability
 from .analysis.intervals import intervals as intervals
+from .analysis.posterior.record import Posterior as Posterior
+from .analysis.posterior.sampling import sample as sample
 from .analysis.profiles import Profiles as Profiles, profile as profile
 from .analysis.sensitivities import Sensitivities as Sensitivities, sensitivities as sensitivities
 from .analysis.sparsity import sparsify as sparsify

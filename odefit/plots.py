@@ -1,6 +1,7 @@
 """Plots. Each function returns its matplotlib figure."""
 
 from odefit.charts.analyses import cross_validation, profiles, samples, sensitivities
+from odefit.charts.posteriors import posterior
 from odefit.display.diagnostics import convergence, parameter_errors, waterfall
 from odefit.display.matrices import interactions, network
 from odefit.display.populations import individuals, predictive_check
@@ -15,6 +16,7 @@ __all__ = [
     "network",
     "parameter_errors",
     "phase",
+    "posterior",
     "predictive_check",
     "profiles",
     "residuals",

@@ -10,6 +10,7 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import sympy as sp
 
 import odefit as of
@@ -68,6 +69,24 @@ assert max(widths.values()) < 4 / 3 * min(widths.values())
 of.profile(whole, {"beta": beta, "gamma": gamma, "R0": beta / gamma}).plot()
 
 # %% [markdown]
+# ## The posterior
+#
+# With few data the three views part ways. Take the first ten days again, with the prior on $\gamma$. Wald's interval
+# is symmetric in the logarithm, the profile follows the best fit at each value, and the *posterior* averages over all
+# the other unknowns, the noise included. `of.sample` needs the extra `bayes`, and lists the priors that it had to add.
+
+# %%
+posterior = of.sample(informed, chains=2)
+print(posterior)
+views = {name: of.intervals(informed, {"R0": beta / gamma}, method=name) for name in ("wald", "profile")}
+views["posterior"] = of.intervals(posterior, {"R0": beta / gamma})
+print(pd.concat(views))
+assert posterior.success and all(each["lower"]["R0"] < 2.4 < each["upper"]["R0"] for each in views.values())
+posterior.plot()
+
+# %% [markdown]
+# ## Bands
+#
 # The confidence band is for the true curve; the wider prediction band is for a new count.
 
 # %%

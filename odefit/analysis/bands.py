@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from odefit.analysis.posterior.record import Posterior
+from odefit.analysis.posterior.summaries import credible_bands
 from odefit.analysis.quantities import trusted
 from odefit.arrays import Array, rms
 from odefit.diagnostics.information import Errors, Information, quantile
@@ -21,13 +23,13 @@ WIDEST = 100.0
 NODES, WIDEST_LOG = 15, 2.0
 
 
-def bands(fit: Fit, times: Any, experiment: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+def bands(fit: Fit | Posterior, times: Any, experiment: Any = None, *, level: float = 0.95) -> pd.DataFrame:
     """Give pointwise bands for the true curve, and for a new measurement.
 
     Parameters
     ----------
-    fit : Fit
-        A successful fit.
+    fit : Fit or Posterior
+        A successful fit; or a posterior, for the quantiles of its draws.
     times : array_like
         Any times from the experiment's start on.
     experiment : optional
@@ -50,6 +52,8 @@ def bands(fit: Fit, times: Any, experiment: Any = None, *, level: float = 0.95) 
     >>> of.bands(fit, [5]).set_index("observable").loc["I", ["lower", "upper"]].round(-1).tolist()
     [180.0, 240.0]
     """
+    if isinstance(fit, Posterior):
+        return credible_bands(fit, times, experiment, level)
     information, problem, theta = trusted(fit), fit._problem, fit._estimate.theta
     view, e = fit._forecast(times, experiment)
     exprs, count, path = outputs(problem, e), len(view.times), view.path(theta, fit._sizes)

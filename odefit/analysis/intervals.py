@@ -8,6 +8,8 @@ import pandas as pd
 
 from odefit.analysis.bootstrap import bootstrap
 from odefit.analysis.populations import PopulationQuantities
+from odefit.analysis.posterior.record import Posterior
+from odefit.analysis.posterior.summaries import credible_intervals
 from odefit.analysis.profiles import profile
 from odefit.analysis.quantities import Quantities, trusted, warn_if_failed
 from odefit.arrays import Array
@@ -17,7 +19,7 @@ from odefit.estimation.result import Fit
 
 
 def intervals(
-    fit: Fit,
+    fit: Fit | Posterior,
     expressions: Any = None,
     *,
     level: float = 0.95,
@@ -32,8 +34,8 @@ def intervals(
 
     Parameters
     ----------
-    fit : Fit
-        A successful fit.
+    fit : Fit or Posterior
+        A successful fit; or a posterior, for the medians and central intervals of its draws.
     expressions : expression, list or dict, optional
         Symbols, names or sympy expressions such as ``beta/gamma``; a dict names them. A state stands for
         its initial value. Default: every estimated parameter and initial value.
@@ -61,6 +63,10 @@ def intervals(
     """
     if method not in ("wald", "profile", "bootstrap"):
         raise ValueError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
+    if isinstance(fit, Posterior):
+        if method != "wald":
+            raise ValueError(f"A posterior's intervals come from its draws. For method={method!r}, pass its .fit.")
+        return credible_intervals(fit, expressions, level)
     running: dict[str, Any] = {"seed": seed, "workers": workers, "executor": executor, "progress": progress}
     if isinstance(fit, MixedFit) and method == "bootstrap":
         return bootstrap(fit, expressions, samples=samples, **running).intervals(level)

@@ -71,7 +71,7 @@ class Quantities:
     def __init__(self, fit: Fit, expressions: Any) -> None:
         self.fit, information = fit, fit._information
         own = unknown_quantities(fit._problem)
-        found = own if expressions is None else _chosen(fit._problem, expressions, own)
+        found = own if expressions is None else chosen(fit._problem, expressions, own)
         self.names, self.items = list(found), list(found.values())
         place = {item: k for k, item in enumerate(own.values())}
         settled = set(fit.model.states) if fit.model._steady and expressions is not None else set()
@@ -118,7 +118,8 @@ class Quantities:
         return errors
 
 
-def _chosen(problem: Problem, expressions: Any, own: Mapping[str, Quantity]) -> dict[str, Quantity]:
+def chosen(problem: Problem, expressions: Any, own: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """The quantities that some expressions ask for, by name."""
     model, specs, labels = problem.model, problem.unknowns.specs, problem.timeline.labels
     symbols = {s.name: s for s in (*model.states, *model.inputs, *model.fixed, *specs)}
     given = expressions.items() if isinstance(expressions, Mapping) else ((None, e) for e in several(expressions))

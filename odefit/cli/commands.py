@@ -26,7 +26,7 @@ class Commands(click.Group):
         """Run a command."""
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
-            warnings.filterwarnings("ignore", "The fit failed")
+            warnings.filterwarnings("ignore", "The fit failed|The posterior cannot")
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:
@@ -235,3 +235,26 @@ def report(saved: Path, out: Path | None, force: bool) -> None:
     outputs.require_free(out, force)
     outputs.without_windows()
     click.echo(f"Wrote {of.report(result, out)}", err=True)
+
+
+@main.command()
+@click.argument("saved", metavar="FIT", type=Path)
+@click.option("--out", type=Path, metavar="DIR", help="Write the draws, their summary and a plot here.")
+@_FORCE
+@click.option("--draws", type=click.IntRange(10), default=1000, show_default=True, help="For each chain.")
+@click.option("--chains", type=click.IntRange(1), default=4, show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=0, help="For the chains.")
+@click.option("--workers", type=click.IntRange(1), help="Run chains in this many processes.")
+@click.option("--progress/--no-progress", default=None, help="A bar on stderr. Default: in a terminal.")
+def sample(saved: Path, out: Path | None, force: bool, **options: Any) -> None:
+    """Sample the posterior of a saved fit. It needs the extra `bayes`.
+
+    \b
+    Example:
+      odefit sample results/fit.json --out posterior --workers 4
+    """  # noqa: D301
+    outputs.require_room(out, force, outputs.SAMPLED)
+    click.echo(posterior := of.sample(of.load(saved), **options))
+    if out:
+        outputs.write_posterior(posterior, out)
+    sys.exit(0 if posterior.success else 1)

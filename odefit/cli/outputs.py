@@ -17,6 +17,7 @@ from odefit.files import write_whole
 _PLOTS = ("fit", "residuals", "interactions", "network", "spline-error", "convergence", "starts", "predictive-check")
 _TABLES = ("parameters", "initial", "residuals", "starts", "individuals")
 _RESULTS = ("fit.json", "report.html", *(f"{n}.csv" for n in _TABLES), *(f"{n}.png" for n in _PLOTS))
+SAMPLED = ("draws.csv", "summary.csv", "verdict.txt", "posterior.png")
 
 
 def require_free(path: Path, force: bool) -> None:
@@ -25,13 +26,13 @@ def require_free(path: Path, force: bool) -> None:
         raise FileExistsError(f"{path} exists already. Pass --force to overwrite it, or choose another --out.")
 
 
-def require_room(folder: Path | None, force: bool) -> None:
+def require_room(folder: Path | None, force: bool, names: tuple[str, ...] = _RESULTS) -> None:
     """Find out before the fit, and not after it, whether its results can be written."""
     if folder is not None:
         nearest = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise OSError(f"{nearest} is not a folder that can be written to. Choose another --out.")
-        for name in _RESULTS:
+        for name in names:
             require_free(folder / name, force)
 
 
@@ -106,6 +107,16 @@ def write_folder(fit: of.Fit, folder: Path) -> None:
         (folder / f"{title.lower().replace(' ', '-')}.png").write_bytes(png)
     write_whole(folder / "report.html", page(fit, images))
     click.echo(f"Wrote the fit, its tables, plots and report.html to {folder}", err=True)
+
+
+def write_posterior(posterior: of.Posterior, folder: Path) -> None:
+    """Write the draws first, and then what follows from them."""
+    without_windows()
+    texts = csv(posterior.draws, True), csv(posterior.summary.rename_axis("name"), True), f"{posterior}\n"
+    for name, text in zip(SAMPLED, texts, strict=False):
+        write_whole(folder / name, text)
+    posterior.plot().savefig(folder / SAMPLED[-1], dpi=110)
+    click.echo(f"Wrote the draws, their summary and a plot to {folder}", err=True)
 
 
 def show_table(model: of.Model | None, data: of.Data) -> None:

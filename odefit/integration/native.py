@@ -17,7 +17,7 @@ from odefit.codegen.machine import MachineCode
 from odefit.codegen.switching import Switching
 from odefit.integration.compiled import route
 from odefit.integration.compiled.linear import exponentials
-from odefit.integration.compiled.loading import entry_point
+from odefit.integration.compiled.loading import Repeated
 from odefit.integration.compiled.radau import Control, workspace
 from odefit.integration.integrator import Integrator
 from odefit.integration.records import IntegrationError, Nodes, Seeds
@@ -144,7 +144,7 @@ class Passage:
             results = route.Results(*map(np.zeros, shapes))
             self._rooms[width] = room, exact, switches, pieces if width else plain, results
         self._targets = np.full((len(distinct), n), np.nan)
-        self._follow = entry_point()
+        self._follow, self._controls = Repeated(), dict[Any, tuple[Control, float]]()
 
     def aim(self, targets: Array) -> None:
         """Set the states toward which a `gain` nudges at each place; NaN for none."""
@@ -157,15 +157,9 @@ class Passage:
         """
         integrator, width = self.integrator, 0 if seeds is None else self.columns.shape[1]
         room, exact, switches, pieces, results = self._rooms[width]
-        # The error estimate is of order 3 and the solution of order 5, so it may be larger. Crossings and
-        # delayed values come from within the steps, where the order is 4.
-        stepwise = self._guards is not None
-        relative = ESTIMATE_SHARE * integrator.tolerance ** (3 / 4 if stepwise else 2 / 3)
-        rates, jacobian = self._code.addresses[:2]
-        newton, checked = min(NEWTON, relative**0.5), integrator.tolerance < ACCURATE
-        absolute = ABSOLUTE_SHARE * relative
-        limits = integrator.most_steps, width, checked, stepwise, shortest_step(self.timeline, integrator.tolerance)
-        control = Control(rates, jacobian, relative, absolute, newton, *limits)
+        if (key := (integrator.tolerance, width)) not in self._controls:
+            self._controls[key] = self._control(width), self._step_work(width)
+        control, step_work = self._controls[key]
         seeds = seeds or self._none
         given: Any = (np.array(array, dtype=float, order="C") for array in (nodes, seeds.nodes, theta, seeds.theta))
         values = route.Values(*given, self._targets, float(gain))  # type: ignore[call-arg]
@@ -175,7 +169,7 @@ class Passage:
             if ending != route.TAPE_FULL:
                 break
             self._tapes[width] = longer(self._tapes[width])
-        integrator.work += CALL_WORK + STOP_WORK * len(self._stops.kind) + steps * self._step_work(width)
+        integrator.work += CALL_WORK + STOP_WORK * len(self._stops.kind) + steps * step_work
         integrator.work += PRODUCT_WORK * products * exact.generator.size
         if ending != route.DONE:
             own = ending in _FAILURES
@@ -183,7 +177,25 @@ class Passage:
             raise error.located(self.timeline, piece)
         if not np.isfinite(results.states).all():
             raise IntegrationError("the solution is not a number")
-        return results.states[self._inverse], results.sensitivities[self._inverse]
+        return results.states.take(self._inverse, 0), results.sensitivities.take(self._inverse, 0)
+
+    def _control(self, width: int) -> Control:
+        # The error estimate is of order 3 and the solution of order 5, so it may be larger. Crossings and
+        # delayed values come from within the steps, where the order is 4.
+        stepwise, tolerance = self._guards is not None, float(self.integrator.tolerance)
+        relative = ESTIMATE_SHARE * tolerance ** (3 / 4 if stepwise else 2 / 3)
+        return Control(
+            rates=self._code.addresses[0],
+            jacobian=self._code.addresses[1],
+            relative=relative,
+            absolute=ABSOLUTE_SHARE * relative,
+            newton=min(NEWTON, relative**0.5),
+            most_steps=self.integrator.most_steps,
+            columns=width,
+            checks_sensitivities=tolerance < ACCURATE,
+            stepwise=stepwise,
+            shortest=shortest_step(self.timeline, tolerance),
+        )
 
     def _step_work(self, width: int) -> float:
         """By a count of what a typical step does."""

@@ -131,12 +131,12 @@ def _error_of(future: Future[Any]) -> BaseException | None:
 
 
 @contextmanager
-def progress_bar(label: str, total: int | None, shown: bool | None) -> Iterator[Callable[[], Any]]:
+def progress_bar(label: str, total: int | None, shown: bool | None) -> Iterator[Callable[..., Any]]:
     """Give a function to call after each step. Unless asked for, the bar appears only for long work."""
     if not (
         shown or (shown is None and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())))
     ):
-        yield lambda: None
+        yield lambda *_: None
         return
     from tqdm import tqdm
 

@@ -80,9 +80,7 @@ def test_each_noise_comes_near_quadrature(name):
     curves = fit[top] * np.exp(-np.outer(fit[k] * np.exp(fit["sd(k)"] * grid), TIMES))
     each = NOISES[name][1](table["y"].to_numpy().reshape(-1, 1, 5), curves).sum(axis=2) + stats.norm.logpdf(grid)
     total = special.logsumexp(each, axis=1, b=grid[1] - grid[0]).sum()
-    assert fit.success and fit.log_likelihood == pytest.approx(
-        total, abs=2 if name in ("student", "laplace") else 0.2
-    )
+    assert fit.success and fit.log_likelihood == pytest.approx(total, abs=2 if name in ("student", "laplace") else 0.2)
     assert 0.95 < of.intervals(fit).loc["k", "sd"] / (fit[k] * fit["sd(k)"] / np.sqrt(20)) < 2
 
 

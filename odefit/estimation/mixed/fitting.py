@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odefit.arrays import Array, rms
-from odefit.codegen.kernel import kernel
 from odefit.diagnostics.records import Status
 from odefit.diagnostics.verdict import verdict
 from odefit.diagnostics.verification import PASSING_GAP
@@ -21,7 +20,6 @@ from odefit.estimation.mixed.result import MixedFit, Mixture
 from odefit.estimation.mixed.starts import AGREEING, AGREES, NEAR, Candidate, candidates, part, some
 from odefit.integration.records import IntegrationError
 from odefit.problem.problem import Problem
-from odefit.problem.program import FEASIBLE
 from odefit.problem.unknowns import FAR_BELOW
 from odefit.search.judgement import LEAST_DECISIVE
 from odefit.search.magnitudes import magnitudes
@@ -160,18 +158,7 @@ def _screened(problem: Problem, found: list[Candidate]) -> list[Candidate]:
 
 
 def _broken(end: Marginal) -> list[Any]:
-    """The constraints that the typical values break."""
-    population, model = end.individuals.population, end.individuals.problem.declared
-    named = [k for k, symbol in enumerate(population.symbols) if symbol is not None]
-    exprs, values = tuple(model._known(c.expr) for c in model._constraints), population.values(end.psi)[named]
-    if not exprs:
-        return []
-    (excess,), (slopes,) = kernel(exprs, tuple(population.symbols[k] for k in named)).slopes(values[None])
-    return [
-        c
-        for c, over in zip(model._constraints, excess > FEASIBLE * np.abs(slopes) @ np.abs(values), strict=True)
-        if over
-    ]
+    return end.individuals.population.broken(end.psi)
 
 
 def _table(runs: list[Run], best: Descent) -> dict[str, list[Any]]:

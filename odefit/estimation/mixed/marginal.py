@@ -3,9 +3,10 @@
 Individual i adds c(x) + u'u + log det(I + L'GL) at its mode, where c is its misfit and G the information about its
 random parameters: the expected one in FOCE with interaction, or half of c's Hessian in Laplace's approximation.
 
-Differences in each column of x give a quadratic model of c and a linear one of G. In those the mode has a closed form,
-so the objective and its gradient follow at any psi nearby, with no further integration. With x = centre + A v, where v
-holds u and the individual's other unknowns, an adjoint carries the mode's movement into the gradient.
+Differences in each column of x give a quadratic model of c and a linear one of the determinant's logarithm.
+In those the mode has a closed form, so the objective and its gradient follow at any psi nearby, with no further
+integration. With x = centre + A v, where v holds u and the individual's other unknowns, an adjoint carries the mode's
+movement into the gradient.
 """
 
 import numpy as np
@@ -116,6 +117,9 @@ class Marginal:
             hessian[:, j] = (there.gradient - here.gradient) / step
             slopes.append((self._information(moved, there) - self.information) / step[:, :, None])
         self._slopes, hessian = np.stack(slopes[::-1], axis=1), (hessian + _t(hessian)) / 2
+        # G is nearer an exponential than a line in most columns, which biases a forward difference by this much.
+        covariance = (frame.root @ self._determinant(frame.root)[1] @ frame.root.T)[:, None]
+        self._slopes -= self._steps[:, :, None, None] / 2 * self._slopes @ covariance @ self._slopes
         plain, true = (frame.curvature(each, self._held) for each in (here.curvature, hessian))
         self.correction = (hessian - here.curvature) * (np.linalg.eigvalsh(true - plain / 50)[:, :1, None] > 0)
         self._hessian = here.curvature + self.correction
@@ -132,6 +136,12 @@ class Marginal:
             found[:, j] = (above - below)[:, :q] / (4 * step)
         return (found + _t(found)) / 2
 
+    def _determinant(self, root: Array) -> tuple[float, Array]:
+        """The sum of log det(I + L'GL), and each inverse."""
+        values, vectors = np.linalg.eigh(np.eye(len(root)) + root.T @ self.information @ root)
+        inverse = (vectors * np.where(values > LEAST_CURVATURE, 1 / values, 0.0)[:, None, :]) @ _t(vectors)
+        return float(np.log(np.maximum(values, LEAST_CURVATURE)).sum()), inverse
+
     def at(self, psi: Array) -> tuple[float, Array, Array, float]:
         """By the models: the objective, its gradient, the modes, and the misfit there."""
         individuals, frame, hessian = self.individuals, Frame(self.individuals, psi), self._hessian
@@ -142,21 +152,22 @@ class Marginal:
         move = frame.x(v) - self._x
         gradient = self.misfit.gradient + _times(hessian, move)
         cost = self.misfit.cost.sum() + np.sum((self.misfit.gradient + gradient) * move) / 2
-        information = self.information + np.einsum("ijab,ij->iab", self._slopes, move)
-        values, vectors = np.linalg.eigh(np.eye(q) + root.T @ information @ root)
-        inverse = (vectors * np.where(values > LEAST_CURVATURE, 1 / values, 0.0)[:, None, :]) @ _t(vectors)
-        by_x = np.einsum("ijab,iab->ij", self._slopes, root @ inverse @ root.T)
+        determinant, inverse = self._determinant(root)
+        change, covariance = np.einsum("ijab,ij->iab", self._slopes, move), root @ inverse @ root.T
+        by_x = np.einsum("ijab,iab->ij", self._slopes, covariance)
         adjoint = _solved(curvature, by_x @ frame.map)
         by_centre = gradient + by_x - _times(hessian, adjoint @ frame.map.T)
         by_root = by_centre[:, :q].T @ v[:, :q] - gradient[:, :q].T @ adjoint[:, :q]
-        by_root += 2 * (information @ root @ inverse).sum(axis=0)
+        by_root += 2 * ((self.information + change - self.information @ covariance @ change) @ root @ inverse).sum(
+            axis=0
+        )
         slopes = np.r_[by_centre.sum(axis=0)[individuals.common], np.sum(population.root_slopes(psi) * by_root, (1, 2))]
         believed, pull = population.prior(psi)
-        value = cost + np.sum(v[:, :q] ** 2) + np.log(np.maximum(values, LEAST_CURVATURE)).sum() + believed
+        value = cost + np.sum(v[:, :q] ** 2) + determinant + np.sum(by_x * move) + believed
         return float(value), slopes + pull, frame.clipped(v), float(cost)
 
     def hessian(self) -> Array:
-        """The objective's Hessian, but for the second derivatives of G."""
+        """The objective's Hessian, but for the determinant's second derivatives by x."""
         rows = np.array([self.at(self.psi + step)[1] - self.gradient for step in PSI_STEP * np.eye(len(self.psi))])
         return np.asarray((rows + rows.T) / (2 * PSI_STEP))
 

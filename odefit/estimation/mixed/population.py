@@ -17,7 +17,9 @@ from odefit.arrays import Array
 from odefit.codegen.kernel import kernel
 from odefit.codegen.losses import compiled_loss
 from odefit.problem.problem import Problem
+from odefit.problem.program import FEASIBLE
 from odefit.problem.unknowns import Coordinates, Unknowns
+from odefit.symbolic.constraints import Constraint
 from odefit.symbolic.expressions import supported
 from odefit.symbolic.parts import Parameter
 from odefit.symbolic.priors import Z
@@ -40,8 +42,8 @@ class Population:
         For each entry of psi; a symbol is None where it has none.
     common
         The number of entries before the spreads.
-    pairs
-        The two random parameters of each correlation.
+    groups, pairs
+        The random parameters that are correlated, and the two of each correlation.
     """
 
     def __init__(self, problem: Problem, sizes: Array) -> None:
@@ -53,7 +55,7 @@ class Population:
         spreads = [spread_symbol(s, spec, model.fixed) for s, spec in specs.items()]
         estimated = list(dict.fromkeys(s for s in spreads if isinstance(s, sp.Symbol)))
         groups = [[self.random.index(s) for s in group] for group in model.correlated]
-        self._groups, self.pairs = groups, [pair for group in groups for pair in combinations(group, 2)]
+        self.groups, self.pairs = groups, [pair for group in groups for pair in combinations(group, 2)]
         self.common = self.q + len(self.shared) + factors
         self.factors = slice(self.common - factors, self.common)
         self.spreads = slice(self.common, self.common + len(estimated))
@@ -90,6 +92,7 @@ class Population:
         self.lower[self.angles], self.upper[self.angles] = -np.inf, np.inf
         self._named, self._terms = place, [term for term in model._terms if term.weight]
         self._believed = kernel(tuple(model._known(t.expr) for t in self._terms), tuple(described))
+        self._limits = kernel(tuple(model._known(c.expr) for c in model._constraints), tuple(described))
         self._losses = [
             t.loss and compiled_loss(supported(sp.sympify(t.loss(Z)), "A prior's loss")) for t in self._terms
         ]
@@ -100,7 +103,7 @@ class Population:
     def _directions(self, angles: Array) -> Array:
         """C, whose rows have unit length."""
         rows, angle = np.eye(self.q, dtype=angles.dtype), dict(zip(self.pairs, angles, strict=True))
-        for group in self._groups:
+        for group in self.groups:
             for k, j in enumerate(group):
                 for i in group[:k]:
                     rows[j, i], rows[j, j] = rows[j, j] * np.sin(angle[i, j]), rows[j, j] * np.cos(angle[i, j])
@@ -142,12 +145,22 @@ class Population:
         for (i, j), value in zip(self.pairs, values[self.angles], strict=True):
             correlation[i, j] = correlation[j, i] = value
         angle = {}
-        for group in self._groups:
+        for group in self.groups:
             rows = np.linalg.cholesky(correlation[np.ix_(group, group)] + 1e-12 * np.eye(len(group)))
             for b, a in zip(*np.tril_indices(len(group), -1), strict=True):
                 angle[group[a], group[b]] = np.arctan2(rows[b, a], np.linalg.norm(rows[b, a + 1 :]))
         psi[self.angles] = [angle[pair] for pair in self.pairs]
         return psi
+
+    def broken(self, psi: Array) -> list[Constraint]:
+        """The constraints that the typical values break."""
+        if not (constraints := self.problem.declared._constraints):
+            return []
+        values = self.values(psi)[self._named]
+        (excess,), (slopes,) = self._limits.slopes(values[None])
+        return [
+            c for c, over in zip(constraints, excess > FEASIBLE * np.abs(slopes) @ np.abs(values), strict=True) if over
+        ]
 
     def prior(self, psi: Array) -> tuple[float, Array]:
         """What the priors cost, and its gradient."""

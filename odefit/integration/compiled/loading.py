@@ -16,6 +16,9 @@ from odefit.integration.compiled.primitives import OPTIONS
 from odefit.integration.compiled.route import follow
 from odefit.integration.switched import instants, tape
 
+# Looking up the machine code for some types costs as much as so many calls lose without it.
+CALLS_BEFORE_BINDING = 20
+
 
 class _Compilation(event.Listener):
     """Surrounds the compilation of this module's entry point, under Numba's lock, and no other."""
@@ -59,3 +62,21 @@ def entry_point() -> Callable[..., tuple[int, int, float, int]]:
     with suppress(RuntimeError):
         function.enable_caching()
     return function
+
+
+class Repeated:
+    """Calls the entry point with arguments whose types never change.
+
+    Numba takes as long to work out those types as a small model takes to integrate, so after a few calls it is skipped.
+    """
+
+    def __init__(self) -> None:
+        self._function: Any = entry_point()
+        self._calls = 0
+
+    def __call__(self, *arguments: Any) -> tuple[int, int, float, int]:
+        """As `follow`."""
+        self._calls += 1
+        if self._calls == CALLS_BEFORE_BINDING:
+            self._function = self._function.compile(tuple(map(numba.typeof, arguments)))
+        return self._function(*arguments)
