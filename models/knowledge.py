@@ -10,7 +10,8 @@ import pandas as pd
 import sympy as sp
 
 import odefit as of
-from odefit.models.community import growth_rates, interactions, lotka_volterra
+from odefit.models.communities import community
+from odefit.models.lotka import growth_rates, interactions, lotka_volterra
 
 
 def _constrained(model: of.Model, constraints: Sequence[Any]) -> of.Model:
@@ -51,7 +52,7 @@ def grouped(model: of.Model, data: Any, groups: Mapping[str, Sequence[Any]]) -> 
     Parameters
     ----------
     model : Model
-        From `lotka_volterra`. Its noise and start are kept; group first, and add other knowledge after.
+        From `lotka_volterra` or `community`. Its noise and start are kept; group first, and add other knowledge after.
     data : Data, path or pandas.DataFrame
         The abundances. A sum is left out where one of its members is missing.
     groups : dict
@@ -63,6 +64,12 @@ def grouped(model: of.Model, data: Any, groups: Mapping[str, Sequence[Any]]) -> 
     data : Data
     """
     names, group_of = [y.name for y in model.states], {}
+    if model.zeros and not (model.constraints or model.fixed):
+        plain, data = grouped(lotka_volterra(names).replace(noise=model.noise), data, groups)
+        noises = plain.noise.values() if isinstance(plain.noise, Mapping) else [None]
+        noise = None if all(isinstance(each, of.noise.ShiftedLogNormal) for each in noises) else plain.noise
+        zeros = "undetected" if any(model.zeros.values()) else "absent"
+        return community(data, perturbations=model.inputs, noise=noise, zeros=zeros)
     if model != lotka_volterra(names).replace(noise=model.noise, start=model.start):
         raise of.ModelError(
             "Grouping renumbers the parameters. Group the plain lotka_volterra model, and add other knowledge after."

@@ -10,7 +10,7 @@ import pandas as pd
 import sympy as sp
 
 import odefit as of
-from odefit.models.community import growth_rates, interactions, lotka_volterra
+from odefit.models.lotka import growth_rates, interactions, lotka_volterra
 
 SOURCE = (
     "Dataset S1 of Stein et al. 2013, PLoS Computational Biology 9(12): e1003388 (doi:10.1371/journal.pcbi.1003388)"

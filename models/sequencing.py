@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+
 import odefit as of
 
 
-def abundances(data: Any, *, biomass: str | Sequence[str] = (), top: int | None = None) -> of.Data:
+def abundances(
+    data: Any, *, biomass: str | Sequence[str] = (), top: int | None = None, perturbations: str | Sequence[str] = ()
+) -> of.Data:
     """Prepare a community's table: scale read counts by biomass, and keep the most abundant species.
 
     Parameters
@@ -19,6 +23,8 @@ def abundances(data: Any, *, biomass: str | Sequence[str] = (), top: int | None 
         below one read.
     top : int, optional
         Keep this many species, those of greatest mean abundance.
+    perturbations : str or sequence of str
+        Columns that are no species, and are kept as they are.
 
     Returns
     -------
@@ -29,6 +35,8 @@ def abundances(data: Any, *, biomass: str | Sequence[str] = (), top: int | None 
     if missing := set(totals) - set(table["observable"]):
         raise of.DataError(f"biomass names {sorted(missing)[0]!r}, which is no column of numbers in the table.")
     table["replicate"] = table.groupby(["experiment", "time", "observable"]).cumcount()
+    drivers = table["observable"].isin([perturbations] if isinstance(perturbations, str) else list(perturbations))
+    kept, table = table[drivers], table[~drivers]
     if totals:
         weighed = table["observable"].isin(totals)
         mass = table[weighed].groupby(sample)["value"].mean().rename("per read")
@@ -47,4 +55,4 @@ def abundances(data: Any, *, biomass: str | Sequence[str] = (), top: int | None 
             raise ValueError(f"top must be at least 1, not {top!r}.")
         means = table["value"].mask(table["censored"] & ~table["above"], 0).groupby(table["observable"]).mean()
         table = table[table["observable"].isin(means.nlargest(top).index)]
-    return of.read_data(table.drop(columns="replicate"))
+    return of.read_data(pd.concat([table, kept]).drop(columns="replicate"))

@@ -3,7 +3,7 @@
 import numpy as np
 
 import odefit as of
-from odefit.models.community import lotka_volterra
+from odefit.models.lotka import lotka_volterra
 
 GROWTH = (2.0, 1.0, 0.0, -3.0)
 INTERACTIONS = ((0.0, -0.6, 0.0, -0.2), (0.6, 0.0, -0.6, -0.2), (0.0, 0.6, 0.0, -0.2), (0.2, 0.2, 0.2, 0.0))

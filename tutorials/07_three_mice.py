@@ -13,6 +13,7 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import odefit as of
 
@@ -38,46 +39,73 @@ same = of.evaluate(stacked, wide, fit.parameters, fit.initial.to_numpy().ravel()
 assert len(stacked.states) == 21 and np.isclose(same.objective, fit.objective)
 
 # %% [markdown]
-# ## The network, and what drives the curves
+# ## What drives the curves
 #
 # The sensitivities $S = \partial y/\partial p$ follow $S' = f_y S + f_p$. Their cumulative size,
-# $\sum_j \int |\partial y_j/\partial p|\,dt$, shows which parameters move the curves most: here the effects of
-# abundant taxa, and the first abundances of rare ones.
+# $\sum_j \int |\partial y_j/\partial p|\,dt$, shows which parameters move the curves most.
 
 # %%
-of.plots.interactions(fit)
-of.plots.network(fit)
 of.sensitivities(fit).plot()
+of.plots.network(fit, everything=True)
 
 # %% [markdown]
-# ## What 15 samples can show
+# ## How little that predicts
 #
-# The network looks like a finding. But most of its arrows could point the other way: the 95% intervals of
-# more than half of the 49 interactions hold zero, even with the ridge's help.
+# The network looks like a finding. So fit two mice, and forecast the third from its first sample. Beside the ridge
+# stand
+# `of.models.community`, whose prior has each species logistic by itself, and no model at all: each taxon's mean.
 
 # %%
-ends = of.intervals(fit, of.models.interactions(model))
-unsure = int(((ends["lower"] < 0) & (ends["upper"] > 0)).sum())
-print(f"{unsure} of 49 intervals hold zero")
-assert unsure > 49 / 2
+table = data.table.pivot_table("value", ["experiment", "time"], "observable").reset_index()
+taxa, errors = [y.name for y in model.states], {"ridge": [], "community": [], "mean": []}
+for mouse, held in table.groupby("experiment"):
+    rest = table[table["experiment"] != mouse]
+    with warnings.catch_warnings(action="ignore"):
+        fits = {"ridge": of.fit(model, rest, starts=1), "community": of.fit(*of.models.community(rest))}
+    guesses = {name: each.predict(held["time"], initial=held[taxa].iloc[0])[taxa] for name, each in fits.items()}
+    guesses["mean"] = np.exp(np.log(rest[taxa]).mean())
+    for name, guess in guesses.items():
+        errors[name].append(np.log(guess.to_numpy() / held[taxa].to_numpy())[1:])
+scores = pd.Series({name: np.sqrt(np.mean(np.square(np.vstack(each)))) for name, each in errors.items()})
+own = 0.5 * np.sqrt(np.mean(fit.residuals["weighted"] ** 2))
+print(f"RMS log error of the fit itself: {own:.2f}. Held out:", scores.round(2).to_string(), sep="\n")
+assert scores.min() > 2 * own
 
 # %% [markdown]
-# The sharper test is to hold out a quarter of the values at a time, and predict them. The error is more
-# than twice that of the fit itself.
+# Every forecast is much worse than the fit, and no model is far ahead of the mean. Fifteen samples do not establish
+# 42 interactions, and by default the plots show only what the data support.
 
 # %%
-found = of.cross_validate(model, data, folds=4, starts=1)
-own = np.sqrt(np.mean(fit.residuals["weighted"] ** 2))
-print(found, f"The fit's own error is {own:.2f}", sep="\n")
-assert found.error > 2 * own
+careful = of.fit(*of.models.community(data))
+of.plots.network(careful)
+
+# %% [markdown]
+# ## How much data recovers a network
+#
+# Here is a **simulated** community of six species with eight interactions and 10% noise. Each experiment starts
+# somewhere else, and has ten samples.
+
+# %%
+rng, matrix = np.random.default_rng(0), -np.eye(6)
+matrix[[0, 1, 2, 3, 4, 5, 0, 3], [1, 2, 3, 4, 5, 0, 3, 1]] = -0.6, 0.3, -0.5, -0.4, 0.3, -0.6, -0.4, 0.25
+plain, truth = of.models.lotka_volterra(list("ABCDEF")), np.r_[rng.uniform(0.5, 1, 6), matrix.ravel("F")]
+for count in (3, 10, 40):
+    first = pd.DataFrame(10 ** rng.uniform(-2, 0, (count, 6)), columns=list("ABCDEF"))
+    simulated = of.simulate(plain, np.linspace(0, 10, 10), truth, first, noise=of.noise.LogNormal(0.1), seed=0)
+    found = of.fit(*of.models.community(simulated))
+    drawn = of.models.interactions(found, uncertainty=True).eval("supported and affected != by")
+    right, wrong = (drawn & (matrix.ravel() != 0)).sum(), (drawn & (matrix.ravel() == 0)).sum()
+    print(f"{count} experiments: {right} of 8 interactions found, and {wrong} false")
+assert right >= 7 and wrong <= 1
+of.plots.interactions(found)
+of.plots.network(found)
 plt.show()
 
 # %% [markdown]
-# A close fit of 15 samples does not establish 49 interactions. `docs/benchmarks.md` has the held-out errors
-# for the real mice.
+# It takes tens of experiments from different starts, even when the model is right.
 #
 # ## Exercises
 #
-# 1. Fit with a ridge of 100. Which arrows of the network stay?
+# 1. Start all 40 experiments near the same state. How many interactions are found then?
 # 2. Merge the two Lachnospiraceae with `of.models.grouped`. Does the held-out error fall?
-# 3. Simulate 30 mice from the fit, with scattered initial values. How many intervals hold zero then?
+# 3. Leave two species out of each simulated experiment, with first values of zero. Does that help?

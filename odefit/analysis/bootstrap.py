@@ -188,7 +188,7 @@ def _refit(shared: tuple[Fit, Any, str, int, dict[str, Quantities]], number: int
     if not kept:
         kept["quantities"] = Quantities(fit, expressions)
     theta = again._theta.reindex(fit._theta.index).fillna(fit._theta).to_numpy()
-    first, free = (again if parametric else fit)._first.copy(), problem.timeline.free
-    values = with_other_priors(fit, np.r_[theta, first[:, free].ravel()], rng, parametric)
-    first[:, free] = values[len(theta) :].reshape(len(first), -1)
+    first, free = (again if parametric else fit)._first.copy(), fit._problem.timeline.estimated
+    values = with_other_priors(fit, np.r_[theta, first[free]], rng, parametric)
+    first[free] = values[len(theta) :]
     return kept["quantities"].at(values[: len(theta)], first)

@@ -96,8 +96,11 @@ def _beginnings(problem: Problem, fold: Fold, trained: Fit) -> tuple[Nodes, Arra
     for i, members in problem.direct.items():
         opening = members[(measured.experiment[members] == e) & (measured.time[members] == timeline.starts[e])]
         if timeline.free[i] and len(opening):
-            first[e, i], counts[opening] = measured.value[opening].mean(), False
-    return Nodes.first(timeline, first), counts
+            first[e, i], counts[opening] = (
+                measured.value[opening].mean() or problem.model.zeros.get(problem.model.states[i], 0.0),
+                False,
+            )
+    return Nodes.first(timeline, np.where(timeline.absent, 0.0, first)), counts
 
 
 def _predicted(problem: Problem, fold: Fold, trained: Fit, changed: Sequence[str] = ()) -> Check:

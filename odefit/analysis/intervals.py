@@ -1,21 +1,24 @@
 """Confidence intervals for parameters, initial values and expressions of them."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from odefit.analysis.bootstrap import bootstrap
 from odefit.analysis.populations import PopulationQuantities
 from odefit.analysis.posterior.record import Posterior
 from odefit.analysis.posterior.summaries import credible_intervals
 from odefit.analysis.profiles import profile
-from odefit.analysis.quantities import Quantities, trusted, warn_if_failed
+from odefit.analysis.quantities import Quantities, require_fit, trusted, warn_if_failed
 from odefit.arrays import Array
 from odefit.diagnostics.information import Errors, Information
 from odefit.estimation.mixed.result import MixedFit
 from odefit.estimation.result import Fit
+from odefit.symbolic.expressions import several
 
 
 def intervals(
@@ -38,7 +41,8 @@ def intervals(
         A successful fit; or a posterior, for the medians and central intervals of its draws.
     expressions : expression, list or dict, optional
         Symbols, names or sympy expressions such as ``beta/gamma``; a dict names them. A state stands for
-        its initial value. Default: every estimated parameter and initial value.
+        its initial value. Default: every estimated parameter and initial value; under a `Hierarchical`
+        prior, the parameters alone.
     level : float
         The confidence level.
     method : {"wald", "profile", "bootstrap"}
@@ -73,6 +77,8 @@ def intervals(
     if isinstance(fit, MixedFit) and method == "wald":
         warn_if_failed(fit)
         return PopulationQuantities(fit, expressions).wald(level)
+    if method == "wald" and (table := _under_learned_prior(fit, expressions, level)) is not None:
+        return table
     information = trusted(fit)
     quantities = Quantities(fit, expressions)
     sd, determined, parts, _ = errors = quantities.errors()
@@ -101,3 +107,21 @@ def _wald(information: Information, quantities: Quantities, errors: Errors, reac
     down, up = information.room(errors, reach)
     lower, upper = np.clip(np.clip(ends, values - down, values + up), quantities.lower, quantities.upper)
     return np.where(np.isfinite(sd), lower, -np.inf), np.where(np.isfinite(sd), upper, np.inf)
+
+
+def _under_learned_prior(fit: Fit, expressions: Any, level: float) -> pd.DataFrame | None:
+    """The parameters' intervals as the solver left them, if it did and nothing else is asked for."""
+    require_fit(fit)
+    unknowns = fit._problem.unknowns
+    if fit._errors is None or isinstance(expressions, Mapping):
+        return None
+    names = list(unknowns.names) if expressions is None else [str(each) for each in several(expressions)]
+    if not set(names) <= set(unknowns.names):
+        return None
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    warn_if_failed(fit)
+    values, sd = fit._estimate.theta, fit._errors
+    ends = (np.clip(values + s * ndtri((1 + level) / 2) * sd, unknowns.lower, unknowns.upper) for s in (-1, 1))
+    columns = dict(zip(("estimate", "sd", "lower", "upper"), (values, sd, *ends), strict=True))
+    return pd.DataFrame({**columns, "identifiable": True}, index=unknowns.names).loc[names]

@@ -97,7 +97,7 @@ class Quantities:
     def at(self, theta: Array, first: Array) -> Array:
         """The values at other parameters and first values."""
         timeline = self.fit._problem.timeline
-        values = np.r_[theta, first[:, timeline.free].ravel(), 0.0][self.unknown]
+        values = np.r_[theta, first[timeline.estimated], 0.0][self.unknown]
         if (others := self.unknown < 0).any():
             states_at = partial(Lsoda(timeline, self.fit._sizes).states, theta, Nodes.first(timeline, first))
             values[others] = self._rows.values(self._rows.filled(theta, states_at))[self._rows.of(Role.PREDICTION)]

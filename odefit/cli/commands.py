@@ -100,8 +100,10 @@ _BUILT_IN = _options(
     click.option("--route", type=click.Choice(["oral", "intravenous"]), help="compartments: default oral."),
     click.option("--lag", is_flag=True, help="compartments: estimate a lag of the doses."),
     click.option("--population", type=float, help="sir, seir: its size. The reported share is then estimated."),
-    click.option("--biomass", multiple=True, help="lotka-volterra: the rest are read counts; scale by this column."),
-    click.option("--top", type=click.IntRange(1), help="lotka-volterra: keep the most abundant species."),
+    click.option("--biomass", multiple=True, help="Communities: the rest are read counts; scale by this column."),
+    click.option("--top", type=click.IntRange(1), help="Communities: keep the most abundant species."),
+    click.option("--perturbation", multiple=True, help="community: a column that acts on the growth rates."),
+    click.option("--zeros", type=click.Choice(["absent", "undetected"]), help="community: what a first 0 means."),
     click.option("--ridge", type=float, help="lotka-volterra: draw the rates toward zero; try 20."),
 )
 
@@ -145,14 +147,14 @@ def example(name: str | None, out: Path | None, force: bool, as_json: bool) -> N
 def fit(model: str, data: str | None, out: Path | None, force: bool, as_json: bool, **options: Any) -> None:
     """Fit MODEL to the table DATA.
 
-    MODEL is lotka-volterra (the species are the table's columns), sir or seir (for cases in each interval),
-    compartments (for a drug), an example's name, an SBML file, a PEtab YAML file, or a .py file that defines
-    `model`. A .py file is run as Python.
+    MODEL is lotka-volterra (the species are the table's columns), community (the same, with a prior for forecasts),
+    sir or seir (for cases in each interval), compartments (for a drug), an example's name, an SBML file, a PEtab YAML
+    file, or a .py file that defines `model`. A .py file is run as Python.
 
     \b
     Examples:
       odefit fit model.py data.csv --out results
-      odefit fit lotka-volterra counts.csv --biomass cfu --top 10 --ridge 20
+      odefit fit community counts.csv --biomass cfu --top 10
       odefit fit compartments study.csv --random ka,CL,V
     """  # noqa: D301
     outputs.require_room(out, force)

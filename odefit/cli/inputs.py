@@ -22,6 +22,7 @@ EXAMPLES = {
     "three-mice": "Seven gut taxa in three mice (simulated data)",
 }
 EPIDEMICS = ("sir", "seir")
+COMMUNITIES = ("lotka-volterra", "community")
 NOISES = {"normal": "Normal", "log-normal": "LogNormal", "laplace": "Laplace"}
 NOISES |= {"poisson": "Poisson", "negative-binomial": "NegativeBinomial"}
 TABLE_OPTIONS = (
@@ -40,12 +41,12 @@ def _named(name: str) -> tuple[of.Model, Any]:
     path, word = Path(name), name.replace("_", "-")
     if word in EXAMPLES:
         return case_study(word)
-    if word == "lotka-volterra":
-        raise of.ModelError("lotka-volterra takes its species from a table: odefit fit lotka-volterra table.csv.")
+    if word in COMMUNITIES:
+        raise of.ModelError(f"{word} takes its species from a table: odefit fit {word} table.csv.")
     if word in (*EPIDEMICS, "compartments"):
         return getattr(of.models, word)(), None
     if not path.is_file():
-        known = choices(name, ["lotka-volterra", "compartments", *EPIDEMICS, *EXAMPLES])
+        known = choices(name, [*COMMUNITIES, "compartments", *EPIDEMICS, *EXAMPLES])
         raise of.ModelError(f"{name!r} is neither a file nor a built-in model. {known}")
     if path.suffix.lower() == ".py":
         return _from_python(path)
@@ -101,7 +102,7 @@ def _reading(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def table(source: str, name: str | None, options: Mapping[str, Any]) -> tuple[of.Model | None, of.Data]:
     """The model that `odefit data` is given, if any, and the table as it is read for it."""
-    if name is None or name.replace("_", "-") == "lotka-volterra":
+    if name is None or name.replace("_", "-") in COMMUNITIES:
         data = of.read_data(source, **_reading(options))
         return None if name is None else of.models.lotka_volterra(data.observables), data
     from odefit.data.reading import data_for
@@ -123,10 +124,12 @@ def problem(name: str, source: str | None, options: Mapping[str, Any]) -> tuple[
     kinetics = {key: options[key] for key in ("count", "route", "lag") if options[key]}
     if kinetics and word != "compartments":
         raise ValueError("--count, --route and --lag are for: odefit fit compartments TABLE.")
-    if word == "lotka-volterra" and source:
-        model, data = _community(of.read_data(source, **reading), options)
+    if word != "community" and (options["perturbation"] or options["zeros"]):
+        raise ValueError("--perturbation and --zeros are for: odefit fit community TABLE.")
+    if word in COMMUNITIES and source:
+        model, data = _community(word, of.read_data(source, **reading), options)
     elif community:
-        raise ValueError("--biomass, --top and --ridge are for: odefit fit lotka-volterra TABLE.")
+        raise ValueError("--biomass, --top and --ridge are for: odefit fit lotka-volterra TABLE, or community.")
     elif word in EPIDEMICS and source:
         data = of.read_data(source, **reading)
         model = _epidemic(word, data, options["population"])
@@ -160,9 +163,14 @@ def problem(name: str, source: str | None, options: Mapping[str, Any]) -> tuple[
     return model, data_for(data, model, **reading) if unread else data
 
 
-def _community(data: of.Data, options: Mapping[str, Any]) -> tuple[of.Model, of.Data]:
+def _community(name: str, data: of.Data, options: Mapping[str, Any]) -> tuple[of.Model, of.Data]:
+    drivers = options["perturbation"]
     if options["biomass"] or options["top"]:
-        data = of.models.abundances(data, biomass=options["biomass"], top=options["top"])
+        data = of.models.abundances(data, biomass=options["biomass"], top=options["top"], perturbations=drivers)
+    if name == "community":
+        if options["ridge"]:
+            raise ValueError("community learns its own prior. Leave out --ridge, or fit lotka-volterra.")
+        return of.models.community(data, perturbations=drivers, zeros=options["zeros"])
     model = of.models.lotka_volterra(data.observables)
     if options["detection_limit"] is not None or (data.table["value"] > 0).all():
         model = model.replace(noise=of.noise.LogNormal())

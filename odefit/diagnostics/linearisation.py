@@ -53,7 +53,7 @@ class Linearisation:
         self.r, self.jacobian = self._linearised()
 
         first = nodes.opening(timeline)
-        experiment, state = np.nonzero(np.tile(timeline.free, (len(first), 1)))
+        experiment, state = np.nonzero(timeline.estimated)
         self.columns = np.r_[program.banded + np.arange(len(theta)), first[experiment] * timeline.n + state]
         self.names = [*unknowns.names, *timeline.estimated_initial_values()]
         self.values = np.r_[theta, nodes.states[first[experiment], state]]

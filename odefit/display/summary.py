@@ -19,6 +19,9 @@ def estimates(fit: Fit) -> pd.DataFrame:
     """The parameters and estimated initial values as text, with standard errors if they are at hand."""
     if isinstance(fit, MixedFit):
         return _of_population(fit)
+    if fit._errors is not None:
+        errors = [f"{error:.3g}" for error in fit._errors]
+        return pd.DataFrame({"estimate": fit.parameters.map("{:.6g}".format), "std. error": errors})
     if not fit._errors_at_hand:
         initial, places = fit.initial.to_numpy(), fit._problem.timeline.estimated_initial_values()
         values = dict(fit.parameters.items()) | {name: initial[place] for name, place in places.items()}
@@ -52,6 +55,7 @@ def headline(fit: Fit) -> tuple[str, str]:
     if fit._doubt:
         remedy = "Search for longer, as with time_limit=120, or give bounds or a guess."
         remedy = "Compare fit.starts, and choose with bounds or a constraint." if "mirror" in fit._doubt else remedy
+        remedy = "Judge it by forecasts of experiments that you hold out." if fit._errors is not None else remedy
         text += f" A better fit may exist, for {fit._doubt}. {remedy}"
     return "Success" if fit.confirmed else "Success (unconfirmed)", text
 
@@ -108,6 +112,8 @@ def facts(fit: Fit) -> dict[str, str]:
         on = "" if fit._method == "Shooting" else f" on {spline}"
         ending = f"{len(fit._history)} iterations; spline error {fit.spline_error:.1e}"
         lines["method"] = f"{fit._method}{penalty}{on}, {ending}"
+    if (prior := fit.model._hierarchical) is not None:
+        lines["prior"] = "widths " + ", ".join(f"{each.name} {each.width:.2g}" for each in prior.effects)
     if isinstance(fit, MixedFit):
         specs, sd = fit.model._random, fit.population["sd"]
         laws = [

@@ -3,6 +3,7 @@
 import os
 import warnings
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from odefit.data.reading import data_for
 from odefit.diagnostics.records import Status
 from odefit.errors import DataError, FitWarning, ModelError
 from odefit.estimation.guesses import guessed
+from odefit.estimation.hierarchies import learned
 from odefit.estimation.mixed.fitting import solve_mixed
 from odefit.estimation.result import Fit
 from odefit.integration.records import Nodes
@@ -121,6 +123,14 @@ def solve(
     if problem.declared._random:
         with single_threaded():
             return solve_mixed(problem, settings, guess, limits, checkpoint)
+    if problem.model._hierarchical is not None:
+        with single_threaded(len(problem.unknowns) < MANY_PARAMETERS):
+            first = learned(problem, settings, guess)
+        if not (problem.model._constraints or problem.model._roughness or settings.solver or checkpoint):
+            return first
+        # The widths are kept, and any solver goes on from there.
+        problem, limits = first._problem, replace(limits, starts=limits.starts or 1)
+        guess = guessed(problem, first)
     require_splines_serve(problem, settings.solver is not None and not isinstance(settings.solver, Shooting))
     with single_threaded(len(problem.unknowns) < MANY_PARAMETERS):
         # First values, from the equations and the data.
@@ -188,6 +198,6 @@ def bound(model: Model, data: Any, fitting: bool = True) -> Problem:
     problem = Problem(model, data_for(data, model))
     if fitting and problem.unplaced_doses:
         raise DataError(problem.unplaced_doses)
-    for caution in warnings_of(problem):
+    for caution in warnings_of(problem, True):
         warnings.warn(caution, FitWarning, stacklevel=3)
     return problem

@@ -53,7 +53,7 @@ def initial_values(model: Model, labels: tuple[Any, ...], initial: Any) -> Array
             values[e, names.index(name)] = number = finite(value, f"The initial value of {name}")
             if number < 0 and model.states[names.index(name)].is_nonnegative:
                 raise ModelError(f"{name} is positive, so it cannot start at {number:g}.")
-    return values
+    return np.where(values == 0, [model.zeros.get(y, 0.0) for y in model.states], values)
 
 
 def require_free(model: Model, values: Array) -> None:

@@ -21,7 +21,7 @@ from odefit.errors import DataError, ModelError, choices
 from odefit.estimation.given import as_times, initial_values, input_courses
 from odefit.estimation.prediction import Forecast, forecast, outputs
 from odefit.integration.lsoda import Lsoda
-from odefit.integration.records import IntegrationError
+from odefit.integration.records import IntegrationError, Nodes
 from odefit.problem.problem import Problem
 from odefit.problem.unknowns import Magnitudes
 from odefit.problem.warnings import warnings_of
@@ -90,11 +90,12 @@ class Fit:
         remarks: tuple[str, ...] = (),
         confirmed: bool = False,
         doubt: str = "",
+        errors: Array | None = None,
     ) -> None:
         self._problem, self._settings, self._estimate, self._check = problem, settings, estimate, check
         self._method, self._stopped, self._remarks = method, stopped, remarks
         self._history = np.empty((0, len(HISTORY))) if history is None else history
-        self._starts = starts or {}
+        self._starts, self._errors = starts or {}, errors
         self.confirmed, self._doubt = confirmed, doubt
         self.model, self.data = problem.model, problem.data
         self.status, self.success, self.message = status, status is Status.CONVERGED, message
@@ -239,7 +240,7 @@ class Fit:
     @cached_property
     def _errors_at_hand(self) -> bool:
         """Whether standard errors can be had without being asked for."""
-        wanted = self.success and self._method and 0 < self._problem.count <= MOST_UNKNOWNS
+        wanted = self.success and self._method and 0 < self._problem.count <= MOST_UNKNOWNS and self._errors is None
         try:
             return bool(wanted and self._information)
         except ModelError:
@@ -248,7 +249,7 @@ class Fit:
     @cached_property
     def _has_errors(self) -> bool:
         """Whether `intervals` costs nothing more than the summary does."""
-        return self._errors_at_hand
+        return self._errors_at_hand or (self.success and self._errors is not None)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -260,6 +261,8 @@ class Fit:
         problem, penalised = self._problem, self._settings.penalty is not None
         if self._errors_at_hand:
             yield from determination.cautions(self._information)
+        elif self._errors is not None:
+            pass  # A hierarchical prior determines every parameter.
         elif self.success and problem.count > MOST_UNKNOWNS:
             yield f"With {problem.count} unknowns, identifiability is not checked unasked: call odefit.identifiability."
         elif self.success and self._method:
@@ -285,8 +288,25 @@ class Fit:
             and (doses is not None or not self.model._routes)
             and (initial is not None or inputs is not None or doses is not None)
         )
-        e = 0 if experiment is None and anew and alike else experiment_position(timeline.labels, experiment)
-        view = forecast(timeline, self._check.nodes, e, as_times(times), initial, inputs, doses)
+        new = experiment is None and anew and alike
+        if experiment is None and initial is not None and self.model.zeros and len(timeline.labels) > 1 and not new:
+            raise DataError(
+                "A new experiment needs every initial value and every input. Give them, or name experiment=."
+            )
+        e = 0 if new else experiment_position(timeline.labels, experiment)
+        # Other models' new experiments begin where the first one does, unless that is too late.
+        movable = new and len(timeline.labels) > 1 and self.model.start is None
+        if movable and (self.model.zeros or as_times(times).min() < timeline.starts[0]):
+            timeline = timeline.beginning_at(float(as_times(times).min()))
+        view = forecast(
+            timeline,
+            self._check.nodes if timeline is self._problem.timeline else Nodes.first(timeline, self._first),
+            e,
+            as_times(times),
+            initial,
+            inputs,
+            doses,
+        )
         windows = self._problem.windows.declared
         return view.reaching_back(e, {w: self._problem.windows.at(w, e, view.times) for w in windows}), e
 

@@ -77,8 +77,14 @@ _KINDS: dict[str, Any] = {
     **{k.__name__: k for k in (At, Dose, Event, Parameter, Soft, SteadyState, CubicSpline, RadauSpline)},
     **{k.__name__: k for k in (GaussNewton, Ipopt, Shooting, When, ImportedWhen, LateEvent, NominalParameter)},
     **{f"noise.{k.__name__}": k for k in (noise.Normal, noise.LogNormal, noise.Laplace, noise.StudentT, StoredNoise)},
-    **{f"noise.{k.__name__}": k for k in (counts.Poisson, counts.NegativeBinomial, counts.Binomial)},
-    **{f"priors.{k.__name__}": k for k in (*_PRIORS, priors.Roughness, StoredPrior)},
+    **{
+        f"noise.{k.__name__}": k
+        for k in (noise.ShiftedLogNormal, counts.Poisson, counts.NegativeBinomial, counts.Binomial)
+    },
+    **{
+        f"priors.{k.__name__}": k
+        for k in (*_PRIORS, priors.Roughness, priors.Effects, priors.Hierarchical, StoredPrior)
+    },
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 

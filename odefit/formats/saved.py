@@ -62,6 +62,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "remarks": fit._remarks,
             "confirmed": fit.confirmed,
             "doubt": fit._doubt,
+            "errors": None if fit._errors is None else plain(fit._errors),
         },
     }
     if isinstance(fit, MixedFit):
@@ -163,6 +164,7 @@ def _fit_from_json(document: dict[str, Any]) -> Fit:
         remarks=tuple(map(str, results["remarks"])),
         confirmed=bool(results["confirmed"]),
         doubt=str(results["doubt"]),
+        errors=None if results.get("errors") is None else floats(results["errors"]).reshape(len(unknowns)),
     )
 
 

@@ -51,11 +51,13 @@ class Measurements:
     a ``censored`` one, 1 where above, and otherwise 0.
     """
 
-    def __init__(self, model: Model, data: Data, headers: Mapping[str, str], overridden: Container[sp.Symbol]) -> None:
+    def __init__(
+        self, model: Model, data: Data, headers: Mapping[str, str], overridden: Container[sp.Symbol], left_out: Array
+    ) -> None:
         records, cells = data._records, data._cells
         series_of = np.full(len(cells.names), -1)
         series_of[[cells.names.index(header) for header in headers.values()]] = np.arange(len(headers))
-        cell = np.flatnonzero(series_of[cells.name] >= 0)
+        cell = np.flatnonzero((series_of[cells.name] >= 0) & ~left_out)
         row, which = cells.row[cell], series_of[cells.name[cell]]
         order = np.lexsort((which, records.time[row], records.experiment[row]))
         self.cell, self.row, self.which = cell[order], row[order], which[order]

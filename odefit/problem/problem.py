@@ -36,6 +36,8 @@ class Problem:
         The model as it was given; and with a value of each random parameter for each experiment.
     overrides
         For each symbol that rows override: a column of the table.
+    strays
+        The number of values above zero that are left out, since their states are absent.
     used, ignored
         The table's columns.
 
@@ -68,7 +70,12 @@ class Problem:
         # Only its exact name lets a column overrule a parameter.
         overriding = {s: s.name for s in local if s.name in headers and s.name not in found.values()}
         overriding |= {u: found[u.name] for u in model.inputs if u in local and u.name in found}
-        self.measurements = Measurements(model, data, observed, overriding)
+        absent, left_out = _absences(model, data, observed)
+        observed = {
+            n: h for n, h in observed.items() if not left_out[data._cells.name == data._cells.names.index(h)].all()
+        }
+        self.measurements = Measurements(model, data, observed, overriding, left_out)
+        self.strays = int(np.count_nonzero(data._cells.value[left_out]))
         self.used = [h for h in headers if h in {*found.values(), *overriding.values()}]
         self.ignored = [h for h in headers if h not in self.used]
 
@@ -102,6 +109,7 @@ class Problem:
         self.unknowns = Unknowns(specs, records.labels, (*model._supports, *of_doses, *lags))
         self.named = names.used
         self.timeline = self._timeline(inputs)
+        self.timeline.absent = absent
         self.places = self.timeline.locate(self.measurements.experiment, self.measurements.time, self.measurements.row)
         self.windows = Windows(self.measurements, records, self.timeline)
         self._require_trials()
@@ -109,6 +117,10 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         rebuilt = partial(Problem, measured=self._measured, strict=self._strict, reach=self._reach)
         return partial(rebuilt, prior_shifts=self.prior_shifts), (self.declared, self.data)
+
+    def with_model(self, model: Model) -> "Problem":
+        """The same table, bound to another model."""
+        return self.__reduce__()[0](model, self.data)
 
     def _require_trials(self) -> None:
         """Refuse more successes than trials, where those are a number or a column."""
@@ -193,7 +205,7 @@ class Problem:
     @property
     def count(self) -> int:
         """The number of estimated parameters and initial values."""
-        return len(self.unknowns) + int(self.timeline.free.sum()) * len(self.timeline.labels)
+        return len(self.unknowns) + int(self.timeline.estimated.sum())
 
     @cached_property
     def samples(self) -> float:
@@ -265,3 +277,16 @@ def _nameless(model: Model, data: Data, found: Mapping[str, str]) -> dict[str, s
     if len(model.observables) == 1 and [name.casefold() for name in data.observables] in (["dv"], ["value"]):
         return dict(zip(model.observables, data.observables, strict=True))
     return {name: numbered[name] for name in model.observables if name in numbered}
+
+
+def _absences(model: Model, data: Data, observed: Mapping[str, str]) -> tuple[Array, Array]:
+    """By experiment, the states that are absent; and their cells."""
+    cells, absent = data._cells, np.zeros((len(data.experiments), len(model.states)), dtype=bool)
+    experiment, left_out = data._records.experiment[cells.row], np.zeros(len(cells.row), dtype=bool)
+    for name, header in observed.items():
+        if model.zeros.get(state := model.observables[name]) == 0 and state not in model._first_values:
+            own, i = np.flatnonzero(cells.name == cells.names.index(header)), model.states.index(state)
+            experiments, first = np.unique(experiment[own], return_index=True)
+            absent[experiments, i] = cells.value[own[first]] == 0
+            left_out[own] = absent[experiment[own], i]
+    return absent, left_out

@@ -25,7 +25,8 @@ def _signs(timeline: Timeline) -> tuple[Array, Array]:
     first, known = set(timeline.first.tolist()), dict[Any, tuple[bool, bool]]()
     for piece, changes in enumerate(timeline.changes):
         if piece in first:
-            above[piece] = declared
+            zero[piece] = timeline.absent[timeline.experiment[piece]]
+            above[piece] = declared & ~zero[piece]
         elif not timeline.endless[piece - 1]:
             moved = timeline.length[piece - 1] > 0
             above[piece] = above[piece - 1] & (keeps_sign | declared | (not moved))

@@ -298,10 +298,14 @@ def _add_priors(layout: Layout, timeline: Timeline, shifts: Mapping[int, Array])
         if term.weight and expr.free_symbols:
             if term.loss not in losses and term.loss is not None:
                 losses[term.loss] = compiled_loss(supported(sp.sympify(term.loss(Z)), "A prior's loss"))
-            places, form = once(timeline, expr), Form([expr], timeline.model)
+            # Terms that differ only in an added number and a factor share their code.
+            added, rest = expr.as_coeff_Add()
+            factor, core = rest.as_coeff_Mul()
+            places, form = once(timeline, expr), Form([core], timeline.model)
             index = arguments(layout, timeline, form.symbols, places.piece, timeline.clock(places), None)
-            index = np.c_[index, layout.constants(shifts.get(number, np.zeros(len(places))))]
-            shifted = form.kernel((form.exprs[0] + _CENTRE,), (_CENTRE,))
+            numbers = np.broadcast_arrays(shifts.get(number, np.zeros(len(places))) + float(added), float(factor))
+            shifted = form.kernel((_SCALE * form.exprs[0] + _CENTRE,), (_CENTRE, _SCALE))
+            index = np.c_[index, layout.constants(np.column_stack(numbers))]
             layout.add(shifted, index, Role.PRIOR, number, term.weight, losses[term.loss])
 
 

@@ -109,6 +109,8 @@ class Timeline:
         For each experiment, its first and last pieces.
     free, positive
         The states whose initial values are estimated, and those that are declared not to be negative.
+    absent
+        By experiment, the states that the table shows to begin at exactly zero.
     switching
         The delays, and the jumps at times that depend on states or estimated parameters, if there are any.
     """
@@ -129,6 +131,7 @@ class Timeline:
         self.n = len(model.states)
         self.cache: dict[str, Any] = {}
         self.free = np.array([y not in model._first_values for y in model.states])
+        self.absent = np.zeros((len(labels), self.n), dtype=bool)
         self.positive = np.array([bool(y.is_nonnegative) for y in model.states])
         self.span = float((ends - starts).max()) or 1.0
         self.margin = float(time_margin(self.span, np.abs([starts, ends]).max()))
@@ -343,6 +346,11 @@ class Timeline:
         changed = self.model, self.unknowns, self.labels, self.inputs, self.starts, ends, self.settles, self.doses
         return self if same else Timeline(*changed)
 
+    def beginning_at(self, time: float) -> "Timeline":
+        """A timeline whose first experiment begins and ends at another time."""
+        starts, ends = np.r_[time, self.starts[1:]], np.r_[time, self.ends[1:]]
+        return Timeline(self.model, self.unknowns, self.labels, self.inputs, starts, ends, self.settles, self.doses)
+
     def _pieces(self, e: int) -> list[tuple[float, float, bool, Changes, float, bool]]:
         """An experiment's pieces: start, length, whether resting, changes, order, and whether it is `steadied`."""
         start, end = float(self.starts[e]), float(self.ends[e])
@@ -384,12 +392,17 @@ class Timeline:
         """Where each experiment's initial values hold: after settling, and before any event."""
         return Places(self.first + self.model._steady, np.zeros(len(self.first)))
 
+    @property
+    def estimated(self) -> Array:
+        """By experiment, the states whose initial values are estimated."""
+        return self.free & ~self.absent
+
     def estimated_initial_values(self) -> dict[str, tuple[int, int]]:
         """The experiment and state of each, by a name such as ``y(0)`` or ``y(0)[mouse2]``."""
         return {
             f"{self.model.states[i].name}(0)" + f"[{label}]" * (len(self.labels) > 1): (e, int(i))
             for e, label in enumerate(self.labels)
-            for i in np.flatnonzero(self.free)
+            for i in np.flatnonzero(self.free & ~self.absent[e])
         }
 
     def unrounded(self, states: Array, sizes: Array) -> Array:

@@ -11,8 +11,8 @@ from odefit.problem.signs import signs
 ALIKE = 0.7
 
 
-def warnings_of(problem: Problem) -> Iterator[str]:
-    """Yield a warning for each."""
+def warnings_of(problem: Problem, warning: bool = False) -> Iterator[str]:
+    """Yield a sentence for each. If they are for a `warning`, what only the summary need say is left out."""
     yield from _ignored_columns(problem)
     model, timeline, measured = problem.model, problem.timeline, problem.measurements
     declared = model._steady or any(not v.free_symbols & set(model.states) for v in model._first_values.values())
@@ -21,6 +21,11 @@ def warnings_of(problem: Problem) -> Iterator[str]:
         yield (
             "The initial values are taken to hold at the first time in the table, "
             f"{first:g}, and not at 0. Pass Model(..., start=...) to say when they hold."
+        )
+    if problem.strays and not warning:
+        yield (
+            f"{problem.strays} values above zero are left out, since their species began at zero and so count as "
+            "absent. If those were there all along, pass zeros='undetected' to community."
         )
     if problem.unplaced_doses:
         yield problem.unplaced_doses

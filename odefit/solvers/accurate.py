@@ -13,7 +13,7 @@ from odefit.diagnostics.records import Check, Estimate, Status
 from odefit.diagnostics.residuals import pattern
 from odefit.diagnostics.verdict import verdict
 from odefit.integration.choice import native
-from odefit.integration.records import IntegrationError
+from odefit.integration.records import IntegrationError, Nodes
 from odefit.integration.shooting import ShootingProgram
 from odefit.optimisation.monitor import Exhausted
 from odefit.problem.measurements import FIRST_NOISE
@@ -23,6 +23,8 @@ from odefit.problem.rows import Layout, Role, Rows
 from odefit.problem.terms import add_expression
 from odefit.solvers.by_collocation import collocate, settle_noise
 from odefit.solvers.by_shooting import descend, segmented, shoot, simulated
+from odefit.solvers.condensed.equations import obstacle
+from odefit.solvers.condensed.solving import condensed
 from odefit.solvers.continuation import raise_penalty, refined
 from odefit.solvers.first_curves import first_states
 from odefit.solvers.iterate import Iterate, Task
@@ -31,6 +33,8 @@ from odefit.solvers.records import Outcome, Start
 
 # A quantity has run out below this share of its greatest value.
 RUN_OUT = 1e-4
+# From so many parameters, it is quicker to eliminate the states than to solve for them.
+CONDENSED_FROM = 500
 
 
 class Interrupted(KeyboardInterrupt):
@@ -63,6 +67,8 @@ def _solve(task: Task, iterate: Iterate, start: Start) -> Iterate:
     solver, timeline = task.settings.solver, task.problem.timeline
     if solver is None and any(constraint.weight is None for constraint in timeline.model._constraints):
         solver = Ipopt()
+    if solver is None and (found := _by_condensing(task, iterate, start)):
+        return found
     solver = solver if isinstance(solver, Shooting) or not timeline.unmeshable else Shooting()
     if start.kind == "shooting" or isinstance(solver, Shooting):
         iterate = segmented(task, iterate, start, getattr(solver, "segments", 1))
@@ -81,6 +87,25 @@ def _solve(task: Task, iterate: Iterate, start: Start) -> Iterate:
     if task.settings.penalty is None and (timeline.switching or _runs_out(task, iterate)):
         iterate = shoot(replace(task, integrator=native), segmented(task, iterate, start, 1), True)
     return iterate
+
+
+def _by_condensing(task: Task, iterate: Iterate, start: Start) -> Iterate | None:
+    """A large problem solved with its states eliminated, if that suits it and works."""
+    problem, model = task.problem, task.problem.model
+    if len(problem.unknowns) < CONDENSED_FROM or not task.adaptive or start.number or start.kind != "collocation":
+        return None
+    if model._constraints or model._roughness or obstacle(problem):
+        return None
+    with suppress(IntegrationError, np.linalg.LinAlgError):
+        solution, first, factors, _ = condensed(problem, start)
+        if not solution.failure:
+            task.monitor.history += [(np.nan, cost, cost, np.nan) for cost in solution.history]
+            nodes = Nodes.first(problem.timeline, first)
+            iterate = replace(iterate, theta=solution.point.theta, factors=factors, nodes=nodes, method="Shooting")
+            iterate = simulated(replace(task, integrator=native), iterate)
+            verification = task.verify(iterate)
+            return None if verification.check.failure else replace(iterate, verification=verification)
+    return None
 
 
 def _first_iterate(task: Task, start: Start) -> Iterate:

@@ -18,7 +18,7 @@ from odefit.symbolic.expressions import Increment, Named, finite, in_range, name
 from odefit.symbolic.noise import Noise
 from odefit.symbolic.parts import Event, Parameter, SteadyState, When, checked_parameter
 from odefit.symbolic.placement import check_placement
-from odefit.symbolic.priors import Penalty, Prior, Ridge, Roughness, Sparse, Term
+from odefit.symbolic.priors import Hierarchical, Penalty, Prior, Ridge, Roughness, Sparse, Term
 from odefit.symbolic.scope import Scope, as_mapping
 from odefit.symbolic.variation import check_variation, correlated_groups
 
@@ -62,6 +62,9 @@ class Model:
         state's initial value.
     correlated : sequence of tuple, optional
         Groups of random parameters whose correlations are estimated.
+    zeros : dict, optional
+        ``{state: value}``: what a first value of zero stands for, in the table and in `initial=` of a forecast. With 0
+        the state is absent from that experiment, and its measurements there are left out.
 
     Attributes
     ----------
@@ -69,7 +72,7 @@ class Model:
         In the order that every array uses; `parameters` holds the estimated ones.
     odes, observables, fixed : mapping
         Right-hand sides by state, expressions by name, and values by fixed parameter.
-    time, initial, start, noise, events, doses, constraints, priors, history, correlated
+    time, initial, start, noise, events, doses, constraints, priors, history, correlated, zeros
         As declared.
 
     Raises
@@ -105,6 +108,7 @@ class Model:
         doses: Any = None,
         history: Mapping[Any, Any] | None = None,
         correlated: Sequence[Any] = (),
+        zeros: Mapping[Any, float] | None = None,
     ) -> None:
         rates, variable = first_order(odes)
         declared = as_mapping(parameters, "parameters")
@@ -141,11 +145,14 @@ class Model:
         self._timed = tuple(event for event in self.events if isinstance(event, Event))
         self._whens = tuple(event for event in self.events if isinstance(event, When))
         self.history: Mapping[sp.Symbol, sp.Expr] = MappingProxyType(scope.history(history))
+        self.zeros: Mapping[sp.Symbol, float] = MappingProxyType(scope.zeros(zeros))
         self._routes = scope.routes(doses)
         self.doses = self._routes.get(None) or (MappingProxyType(self._routes) if self._routes else None)
         self._constraints: tuple[Constraint, ...] = tuple(standard(list(several(constraints)), scope.resolve))
         self.constraints = tuple(constraint.declared for constraint in self._constraints)
         self._terms: tuple[Term, ...] = tuple(scope.term(term, self.priors[k]) for k, term in terms)
+        self._term_priors = [self.priors[k] for k, _ in terms]
+        self._hierarchical: Any = next((prior for prior in self.priors if isinstance(prior, Hierarchical)), None)
         # The other terms are penalties, with a weight in the user's units.
         self._densities = [
             n for n, (k, _) in enumerate(terms) if not isinstance(self.priors[k], Ridge | Sparse | Penalty)
@@ -302,6 +309,7 @@ class Model:
             **({"doses": self._routes.get(None) or dict(self._routes)} if self._routes else {}),
             **({"history": dict(self.history)} if self.history else {}),
             **({"correlated": self.correlated} if self.correlated else {}),
+            **({"zeros": dict(self.zeros)} if self.zeros else {}),
         }
 
     def replace(self, **changes: Any) -> Model:
@@ -317,7 +325,7 @@ class Model:
         -------
         Model
         """
-        arguments = {"doses": None, "history": None, "correlated": ()} | self._declaration()
+        arguments = {"doses": None, "history": None, "correlated": (), "zeros": None} | self._declaration()
         for name in changes.keys() - arguments.keys():
             raise ModelError(f"A model has no argument {name!r}. {choices(name, arguments)}")
         new = {name_of(k): (k, v) for k, v in as_mapping(changes.pop("parameters", None), "parameters").items()}

@@ -154,6 +154,36 @@ class LogNormal(Normal):
 
 
 @dataclass(frozen=True)
+class ShiftedLogNormal(Normal):
+    """Normal noise on log(value + offset): in proportion to large values, and constant for small ones and zeros.
+
+    Parameters
+    ----------
+    sd : None, float or sympy expression
+        The standard deviation of that logarithm.
+    offset : float
+        The value at which the one gives way to the other.
+    detection_limit, upper_limit : float, optional
+        As for `Normal`.
+    """
+
+    _: KW_ONLY
+    offset: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "offset", finite(self.offset, "The offset of ShiftedLogNormal", positive=True))
+
+    def transform(self, value: sp.Expr) -> sp.Expr:
+        """Return the shifted logarithm."""
+        return sp.log(value + self.offset)
+
+    def sample(self, predicted: Array, scale: Array, rng: np.random.Generator) -> Array:
+        """Draw simulated measurements, which may be a little below zero."""
+        return np.asarray((predicted + self.offset) * np.exp(rng.normal(0 * predicted, scale)) - self.offset)
+
+
+@dataclass(frozen=True)
 class Laplace(Noise):
     """Laplace noise: least absolute deviations, which outliers sway less.
 

@@ -5,11 +5,14 @@ from typing import Any
 from odefit.errors import ModelError, listed
 from odefit.symbolic.delays import delays_in
 from odefit.symbolic.expressions import Increment, symbols_in, text, walk
+from odefit.symbolic.priors import Hierarchical
 
 
 def check_placement(model: Any) -> None:
     """Refuse what a `Model` holds in a place where it has no meaning."""
     _check_times(model)
+    if sum(isinstance(prior, Hierarchical) for prior in model.priors) > 1:
+        raise ModelError("A model can have one Hierarchical prior. Join their centres and effects.")
     fixed_in_time = [*model._first_values.values(), *model.history.values(), *model._of_marks()]
     fixed_in_time += [term.expr for term in model._terms]
     moving, relations = [*model.odes.values(), *model._of_whens()], [c.relation for c in model._constraints]

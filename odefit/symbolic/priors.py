@@ -256,6 +256,78 @@ class Penalty(Prior):
 
 
 @dataclass(frozen=True)
+class Effects:
+    """One kind of effect in a `Hierarchical` prior. Each is normal about zero, with a width that they share.
+
+    Parameters
+    ----------
+    name : str
+        What the summary calls the width.
+    groups : sequence of dict
+        For each effect, ``{parameter: how far one unit of it moves that}``.
+    guess : float
+        A first width.
+    width : float, optional
+        The present one, which a fit sets.
+    """
+
+    name: str
+    groups: Any
+    guess: float = 1.0
+    width: float | None = None
+
+    def __post_init__(self) -> None:
+        groups = tuple(
+            {expression(s, "An effect"): finite(x, f"The effect on {s}") for s, x in g.items()} for g in self.groups
+        )
+        object.__setattr__(self, "groups", groups)
+        object.__setattr__(self, "guess", _positive(self.guess, f"The guess of {self.name}"))
+        object.__setattr__(self, "width", _positive(self.width or self.guess, f"The width of {self.name}"))
+
+    @property
+    def single(self) -> bool:
+        """Whether each effect moves one parameter."""
+        return all(len(group) == 1 for group in self.groups)
+
+
+@dataclass(frozen=True)
+class Hierarchical(Prior):
+    """A normal prior whose widths are learned from the data, by the marginal likelihood.
+
+    Each parameter is its centre plus some effects. The model of a fit has this prior as it was learned.
+
+    Parameters
+    ----------
+    centres : dict
+        ``{parameter: number}``.
+    effects : sequence of Effects
+        Each parameter needs an effect that moves it alone.
+    means : dict, optional
+        The centres with the effects that parameters share, which a fit sets.
+    """
+
+    centres: Any
+    effects: Any
+    means: Any = None
+
+    def __post_init__(self) -> None:
+        centres = {expression(s, "A centre"): finite(x, f"The centre of {s}") for s, x in dict(self.centres).items()}
+        object.__setattr__(self, "centres", centres)
+        object.__setattr__(self, "effects", tuple(self.effects))
+        alone = {symbol for each in self.effects if each.single for group in each.groups for symbol in group}
+        if odd := [s for s in centres if s not in alone or not s.is_Symbol]:
+            raise ModelError(f"Hierarchical has no effect that moves the parameter {odd[0]} alone. Add one.")
+
+    def terms(self) -> Sequence[Term]:
+        """Return a summand for each parameter, given the effects that it shares."""
+        variances, means = dict.fromkeys(self.centres, 0.0), self.centres | dict(self.means or {})
+        for each in (each for each in self.effects if each.single):
+            for symbol, size in (item for group in each.groups for item in group.items() if item[0] in variances):
+                variances[symbol] += (each.width * size) ** 2
+        return [Term(symbol - means[symbol], None, 1 / variance) for symbol, variance in variances.items()]
+
+
+@dataclass(frozen=True)
 class Roughness(Prior):
     """`weight` times the mean square, over time, of each state's second derivative.
 

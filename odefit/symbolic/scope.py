@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from odefit.errors import ModelError, choices, listed
-from odefit.symbolic.expressions import Named, entries, expression, name_of, resolve, symbols_in
+from odefit.symbolic.expressions import Named, entries, expression, finite, name_of, resolve, symbols_in
 from odefit.symbolic.noise import Noise
 from odefit.symbolic.parts import At, Dose, Event, Parameter, Soft, SteadyState, When
 from odefit.symbolic.priors import Prior, Term
@@ -143,6 +143,11 @@ class Scope:
             return dataclasses.replace(event, relation=relation, changes=changes)
         changes = self._assignments(event.changes, "state", "an Event")
         return dataclasses.replace(event, time=self.resolve(event.time, "An Event's time"), changes=changes)
+
+    def zeros(self, given: Any) -> dict[sp.Symbol, float]:
+        """What a first value of zero stands for."""
+        values = self._assignments(given, "state", "zeros")
+        return {y: finite(value, f"The value of {y} in zeros") for y, value in values.items()}
 
     def history(self, given: Any) -> dict[sp.Symbol, sp.Expr]:
         """The states before the start."""

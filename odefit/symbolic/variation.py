@@ -45,6 +45,10 @@ def check_variation(model: Any) -> None:
             "With random parameters, priors are on typical values, spreads and shared parameters. Leave out "
             "Roughness, and priors that hold an input or a per-experiment parameter."
         )
+    if model._hierarchical or model.zeros:
+        raise ModelError(
+            "Random parameters cannot be combined with a Hierarchical prior or zeros=. Use lotka_volterra."
+        )
     if unused := [s for s in model._random if s not in model._modelled and not model.inputs]:
         raise ModelError(f"{listed(unused)} is random, but is in no equation or observable.")
 

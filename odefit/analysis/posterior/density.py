@@ -38,7 +38,7 @@ class Density:
         self.space = Space([*quantities, *self._further()])
         sizes = np.where(self._fitted != 0, np.abs(self._fitted), 1.0)
         sizes[self._direct] = [max(q.value, FAR_BELOW * q.size) if q.log else q.size for q in quantities]
-        sizes[: fit._first.size] *= np.tile(timeline.free, len(timeline.labels))
+        sizes[: fit._first.size] *= timeline.estimated.ravel()
         self.likelihood, self.names = Likelihood(fit, sizes), [each.name for each in self.space.quantities]
 
     def _plain_quantities(self) -> Iterator[tuple[int, Quantity]]:

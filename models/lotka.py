@@ -4,10 +4,13 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import sympy as sp
 
 import odefit as of
+
+FALSE_DISCOVERIES = 0.05
 
 
 def lotka_volterra(species: int | Iterable[str]) -> of.Model:
@@ -87,13 +90,17 @@ def growth_rates(source: of.Model | of.Fit) -> Any:
     )
 
 
-def interactions(source: of.Model | of.Fit) -> Any:
+def interactions(source: of.Model | of.Fit, *, uncertainty: bool = False) -> Any:
     """Give A, in which a row is the species affected and a column the species that acts.
 
     Parameters
     ----------
     source : Model or Fit
         Of a Lotka-Volterra model.
+    uncertainty : bool
+        For a fit, give a row for each entry instead: ``affected, by, estimate, sd``, the 95% interval
+        ``lower, upper``, and ``supported``. That says whether the data show the entry to differ from zero, at a false
+        discovery rate of 5%. An entry that was fixed has an sd of 0, and is supported unless it is 0.
 
     Returns
     -------
@@ -103,9 +110,31 @@ def interactions(source: of.Model | of.Fit) -> Any:
     model = source.model if isinstance(source, of.Fit) else source
     a, names = symbols(len(_species(model)))[1], _labels(model)
     if isinstance(source, of.Model):
+        if uncertainty:
+            raise of.ModelError("Only a fit has uncertainty. Pass the result of odefit.fit.")
         return sp.Matrix(a)
+    if uncertainty:
+        pairs = pd.MultiIndex.from_product([names, names], names=["affected", "by"])
+        return _uncertain(source, [s for row in a for s in row]).set_axis(pairs).reset_index()
     return pd.DataFrame(
         [[source[s] for s in row] for row in a],
         index=pd.Index(names, name="affected"),
         columns=pd.Index(names, name="by"),
     )
+
+
+def _uncertain(fit: of.Fit, entries: list[sp.Symbol]) -> pd.DataFrame:
+    from scipy import stats
+
+    values, names, estimated = np.array([fit[s] for s in entries]), [s.name for s in entries], set(fit.parameters.index)
+    table = pd.DataFrame({"estimate": values, "sd": 0.0, "lower": values, "upper": values}, index=names)
+    table["supported"] = values != 0
+    if free := [name for name in names if name in estimated]:
+        table.loc[free, ["sd", "lower", "upper"]] = of.intervals(fit, free)[["sd", "lower", "upper"]].to_numpy()
+        # Self-limitation is nearly always found, which would make the test of the others more lenient.
+        own = table.index.isin(free), np.eye(round(len(names) ** 0.5), dtype=bool).ravel()
+        for family in (own[0] & own[1], own[0] & ~own[1]):
+            z = (table["estimate"] / table["sd"])[family].abs().fillna(0.0)
+            found = stats.false_discovery_control(2 * stats.norm.sf(z)) <= FALSE_DISCOVERIES
+            table.loc[family, "supported"] = found & fit.success
+    return table

@@ -1,0 +1,92 @@
+"""Held-out forecasts of real communities, and false edges in simulated ones.
+
+python benchmarks/communities.py [species] [clv] [mice] [edges]
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from shared_cases import SHARED
+
+import odefit as of
+
+
+def forecasts(table, folds, perturbations=()):
+    """Each held-out experiment from its first row, by a fit to the rest; and how those fits went."""
+    species, found, failed, longest = [c for c in table if c not in ("experiment", "time", *perturbations)], [], 0, 0.0
+    for held in folds:
+        began, out = time.process_time(), table["experiment"].isin(held)
+        fit = of.fit(*of.models.community(table[~out], perturbations=perturbations))
+        failed, longest = failed + (not fit.success), max(longest, time.process_time() - began)
+        for _, rows in table[out].groupby("experiment"):
+            inputs = rows[["time", *perturbations]] if perturbations else None
+            path = fit.predict(rows["time"], initial=rows[species].iloc[0], inputs=inputs)
+            found.append(path[species].set_axis(rows.index)[1:])
+    return pd.concat(found), f"{failed} failed, longest fit {longest:.1f} s"
+
+
+def species(seed=0):
+    table = pd.read_csv(SHARED / "references/microbiome_25_species/data.csv").iloc[:, :27]
+    table = table.rename(columns={"Experiments": "experiment", "Time": "time"})
+    names = np.sort(table["experiment"].unique())[np.random.RandomState(seed).permutation(95)]
+    found, how = forecasts(table, np.array_split(names, 5))
+    seen = table[found.columns].where(table.groupby("experiment")[found.columns].transform("first") > 0)
+    print(f"25 species, split {seed}: median r {found.corrwith(seen).median():.3f}; {how}", flush=True)
+
+
+def clv():
+    every = pd.read_csv(SHARED / "references/microbiome_clv/data.csv").rename(
+        columns={"mouse": "experiment", "day": "time"}
+    )
+    for study, rows in every.groupby("study", sort=False):
+        table = (
+            rows.pivot_table("abundance", ["experiment", "time", "u"], "taxon").reset_index().rename_axis(columns=None)
+        )
+        found, how = forecasts(table, [[mouse] for mouse in table["experiment"].unique()], ["u"])
+        shares = [each.div(each.sum(axis=1), axis=0) for each in (found, table.loc[found.index, found.columns])]
+        errors = ((shares[0] - shares[1]) ** 2).mean(axis=1).groupby(table["experiment"]).mean() ** 0.5
+        print(f"{study}: RMSE of shares {errors.mean():.4f}; {how}", flush=True)
+
+
+def mice():
+    table = pd.read_csv(SHARED / "data/stein2013/three_mice.csv")
+    table = table.set_axis(["experiment", "time", *table.columns[2:]], axis=1)
+    found, how = forecasts(table, [[mouse] for mouse in table["experiment"].unique()])
+    print(f"three mice: RMS log error {np.sqrt((np.log(found / table[found.columns]) ** 2).stack().mean()):.3f}; {how}")
+
+
+def simulated(count, experiments, seed, noise=0.15, samples=10):
+    """A sparse community's matrix, and a simulated table."""
+    rng = np.random.default_rng(seed)
+    a = rng.choice([-0.6, -0.4, 0.25], (count, count)) * (rng.random((count, count)) < 2 / count)
+    np.fill_diagonal(a, -1)
+    model, values = of.models.lotka_volterra(count), np.r_[rng.uniform(0.5, 1, count), a.ravel("F")]
+    first = pd.DataFrame(10 ** rng.uniform(-2, 0, (experiments, count)), columns=[y.name for y in model.states])
+    return a, of.simulate(model, np.linspace(0, 10, samples), values, first, noise=of.noise.LogNormal(noise), seed=seed)
+
+
+def edges():
+    for count, experiments in ((6, 3), (6, 10), (6, 30), (12, 10), (12, 40)):
+        drawn = false = present = 0
+        for seed in range(6):
+            a, table = simulated(count, experiments, seed)
+            found = of.models.interactions(of.fit(*of.models.community(table)), uncertainty=True)
+            shown = (found["supported"] & (found["affected"] != found["by"])).to_numpy()
+            wrong = np.sign(found["estimate"].to_numpy()) != np.sign(a.ravel())
+            drawn, false, present = (
+                drawn + shown.sum(),
+                false + (shown & wrong).sum(),
+                present + np.count_nonzero(a) - count,
+            )
+        print(
+            f"{count} species in {experiments} experiments: {drawn} edges drawn of {present}, {false} false", flush=True
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", of.FitWarning)
+    for part in sys.argv[1:] or ("species", "clv", "mice", "edges"):
+        globals()[part]()

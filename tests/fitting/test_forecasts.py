@@ -1,0 +1,132 @@
+"""Community models under a learned prior, on simulated data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from scipy.integrate import odeint
+
+import odefit as of
+from odefit.cli.commands import main
+from odefit.solvers import accurate
+
+GROWTH, PUSH = np.array([1.0, 0.6, 0.8, 0.7]), np.array([-0.8, 0, 0, 0.4])
+MATRIX = np.array([[-1, -0.6, 0, 0], [0, -0.8, 0.3, 0], [0, 0, -1.2, 0], [-0.5, 0, 0, -1]])
+NAMES, TIMES = ["A", "B", "C", "D"], np.linspace(0, 10, 11)
+
+
+def path(first, u=0.0, times=TIMES):
+    return odeint(lambda y, t: y * (GROWTH + PUSH * u + MATRIX @ y), first, times, rtol=1e-9, atol=1e-12)
+
+
+def study(experiments=16, noise=0.05):
+    rng, parts = np.random.default_rng(0), []
+    for e in range(experiments):
+        first = 10 ** rng.uniform(-2, 0, 4) * (np.arange(4) != e % 8)
+        values = path(first, e % 2) * np.exp(rng.normal(0, noise, (len(TIMES), 4)))
+        parts.append(pd.DataFrame(values, columns=NAMES).assign(time=TIMES, experiment=e, u=e % 2))
+    return pd.concat(parts, ignore_index=True)
+
+
+TABLE = study()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return of.fit(*of.models.community(TABLE, perturbations="u"))
+
+
+def forecast(fit, first, u=0.0, times=TIMES):
+    return fit.predict(times, initial=dict(zip(NAMES, first, strict=True)), inputs={"u": u})[NAMES].to_numpy()
+
+
+def test_a_new_experiment_is_forecast_from_its_own_first_time(fit):
+    first = [0.3, 0.05, 0.4, 0.1]
+    assert fit.success
+    for u in (0.0, 1.0):
+        assert forecast(fit, first, u, TIMES + 50) == pytest.approx(path(first, u), rel=0.1, abs=0.01)
+
+
+def test_the_true_edges_are_supported(fit):
+    table = of.models.interactions(fit, uncertainty=True)
+    true = MATRIX.ravel() != 0
+    assert table["supported"][true].all() and table["supported"][~true].sum() <= 1
+    assert table.loc[1, ["affected", "by"]].tolist() == ["A", "B"]
+    assert (np.abs(table["estimate"] - MATRIX.ravel()) < 4 * table["sd"]).all() and table["sd"].max() < 0.1
+    assert len(of.plots.network(fit).axes[0].patches) == table["supported"].sum() - 4
+    assert len(of.plots.network(fit, everything=True).axes[0].patches) == 12
+
+
+def test_little_data_support_nothing_and_the_plots_say_so():
+    fit = of.fit(*of.models.community(study(2, 0.5), perturbations="u"))
+    axes = of.plots.network(fit).axes[0]
+    assert not axes.patches and "none of the 12" in axes.get_title()
+    assert "none of the 12" in of.plots.interactions(fit).get_suptitle()
+
+
+def test_an_absent_species_stays_absent_and_an_undetected_one_grows(fit):
+    assert fit.initial.iloc[0, 0] == 0 and not forecast(fit, [0, 0.1, 0.1, 0.1])[:, 0].any()
+    hidden = TABLE.mask(TABLE[NAMES].lt(0.03).reindex(columns=TABLE.columns, fill_value=False), 0.0)
+    found = of.fit(*of.models.community(hidden[hidden["experiment"] % 8 > 3], perturbations="u"))
+    assert forecast(found, [0, 0.1, 0.1, 0.1])[-1, 0] == pytest.approx(path([0.02, 0.1, 0.1, 0.1])[-1, 0], rel=0.3)
+
+
+def test_no_forecast_explodes_even_if_every_species_helps_every_other():
+    model = of.models.community(TABLE.drop(columns="u"))[0]
+    values = {p.name: -0.1 if p.name[2:3] == p.name[4:] else 1.0 for p in model.parameters}
+    found = of.simulate(model, [0, 1000], values, [1, 1, 1, 1])[NAMES].to_numpy()
+    assert np.isfinite(found).all() and found.max() < 1e3
+
+
+def test_it_is_saved_reported_and_analysed(fit, tmp_path):
+    fit.save(tmp_path / "fit.json")
+    loaded = of.load(tmp_path / "fit.json")
+    assert loaded.model == fit.model and "widths" in str(loaded)
+    pd.testing.assert_frame_equal(of.intervals(loaded), of.intervals(fit))
+    assert forecast(loaded, [0, 0.1, 0.1, 0.1]) == pytest.approx(forecast(fit, [0, 0.1, 0.1, 0.1]))
+    assert of.intervals(fit, "b_1/a_1_1")["estimate"].item() == pytest.approx(-1, abs=0.1)
+
+
+@pytest.mark.parametrize("solver", [of.GaussNewton(), of.Shooting(), of.Ipopt()], ids=repr)
+def test_every_solver_goes_on_from_the_learned_prior(solver):
+    found = of.fit(*of.models.community(TABLE[TABLE["experiment"] < 10], perturbations="u"), solver=solver)
+    assert found.success and of.models.interactions(found).to_numpy() == pytest.approx(MATRIX, abs=0.2)
+
+
+def test_the_helpers_take_a_community():
+    model, data = of.models.community(TABLE, perturbations="u")
+    assert of.fit(of.models.known(model, {"a_1_3": 0}), data)["a_1_2"] == pytest.approx(-0.6, abs=0.1)
+    tied = of.fit(of.models.symmetric(model), data)
+    assert tied["a_1_2"] == pytest.approx(tied["a_2_1"], abs=1e-6)
+    merged = of.fit(*of.models.grouped(model, data, {"CD": ["C", "D"]}))
+    assert merged.success and list(of.models.growth_rates(merged).index) == ["A", "B", "CD"]
+
+
+def test_shares_draw_a_warning_and_bad_tables_are_named():
+    shares = TABLE.drop(columns="u").assign(**TABLE[NAMES].div(TABLE[NAMES].sum(axis=1), axis=0))
+    with pytest.warns(of.FitWarning, match="cannot determine"):
+        of.models.community(shares)
+    with pytest.raises(of.DataError, match="B is never above zero"):
+        of.models.community(TABLE.assign(B=0.0))
+    with pytest.raises(of.DataError, match="'diet'"):
+        of.models.community(TABLE, perturbations="diet")
+
+
+def test_read_counts_with_biomass_on_the_command_line(tmp_path):
+    total = TABLE[NAMES].sum(axis=1)
+    counts = TABLE.assign(**(5000 * TABLE[NAMES].div(total, axis=0)).round(), cfu=total)
+    counts.to_csv(table := tmp_path / "counts.csv", index=False)
+    words = ["fit", "community", str(table), "--biomass", "cfu", "--perturbation", "u", "--out", str(tmp_path / "out")]
+    result = CliRunner().invoke(main, words)
+    assert result.exit_code == 0, result.output
+    assert of.load(tmp_path / "out/fit.json")["e_1_1"] == pytest.approx(-0.8, abs=0.15)
+
+
+def test_eliminating_the_states_reaches_the_minimum_of_collocation(monkeypatch):
+    table = TABLE[(TABLE["u"] == 0) & (TABLE["experiment"] % 8 > 3)].drop(columns="u")
+    model = of.models.lotka_volterra(NAMES).replace(noise=of.noise.LogNormal())
+    expected = of.fit(model, table, starts=1)
+    monkeypatch.setattr(accurate, "CONDENSED_FROM", 1)
+    found = of.fit(model, table, starts=1)
+    assert found._method == "Shooting" != expected._method
+    assert found.success and found.objective == pytest.approx(expected.objective, abs=0.2)
