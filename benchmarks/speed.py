@@ -150,9 +150,9 @@ def read(path):
 
 
 def main(parts):
-    # The peer by hand gets the coarsest meshes that bring its misfit within 1e-3, and 1e-5, of the optimum.
+    # The peer by hand gets the coarsest meshes that bring its misfit within 1e-3, and 1e-4, of the optimum.
     if "study" in parts:
-        for method in ["odefit", "odefit:Ipopt", "hand:2", "hand:4", "scipy"]:
+        for method in ["odefit", "odefit:Ipopt", "hand:2", "hand:3", "scipy"]:
             measure("study", method, 15 if method != "scipy" else 1)
         if importlib.util.find_spec("symfit"):
             measure("study", "symfit", 0, timeout=120)

@@ -20,8 +20,8 @@ UNDETECTED, LEAST = 0.5, 0.02
 CEILING = 2.0
 # The pace of the prior's centre is this share of this quantile of the rates at which logarithms change.
 PACE, QUICK = 0.5, 0.9
-# The noise is on log(y + c), where c is one of these multiples of a species' mean.
-OFFSETS = (0.3, 1.0, 3.0, 10.0)
+# The noise is on log(y + c): c is one of these multiples of the mean, which leaves at most this skew.
+OFFSETS, SKEWED = (0.3, 1.0, 3.0, 10.0), 1.5
 # Totals that vary by less than this share are those of shares.
 CONSTANT = 0.01
 
@@ -118,9 +118,9 @@ def _model(wide: pd.DataFrame, drivers: dict[str, float], noise: Any, absent: bo
 
 
 def _offset(values: pd.Series) -> float:
-    """The c for which log(y + c) is least skewed: small for a species that blooms, and large for a steady one."""
+    """The largest c for which log(y + c) is not very skewed: small for a species that blooms, and large for a steady one."""
     offsets = np.array(OFFSETS) * (float(values.mean()) if values.mean() > 0 else 1.0)
-    return float(offsets[np.argmin(np.nan_to_num([abs(np.log(values + c).skew()) for c in offsets]))])
+    return float(max((c for c in offsets if np.log(values + c).skew() <= SKEWED), default=offsets[0]))
 
 
 def _prior(

@@ -58,7 +58,59 @@ assert minima(shooting) >= 8 and minima(curves[30]) == 1
 # may slip to stay in step, at a price that grows with the error in $\omega$: there is a single minimum.
 # As $\lambda$ grows, $C$ tends to $S$. odefit therefore begins at a low penalty, and raises it.
 #
-# Now both methods start from the same twenty guesses.
+# ## From the data to a solution
+#
+# Here is the curve at each stage, from the poor guess $\omega = 1$. At first it follows the noise and solves nothing.
+# At the end it is a solution, and each stage has begun where the last one ended.
+
+# %%
+rough = of.simulate(model, np.linspace(0, 10, 25), {omega: 2}, noise=0.35, seed=1)
+figure, panels = plt.subplots(2, 2, figsize=(8, 5), sharex=True, sharey=True, layout="constrained")
+stage, times, gaps = {omega: 1}, np.linspace(0, 10, 400), []
+for axes, penalty in zip(panels.flat, (0.1, 3, 100, 10_000), strict=True):
+    stage = of.fit(model, rough, solver=of.GaussNewton(penalty), guess=stage, starts=1)
+    curve, solution = stage.spline(times)["x"], stage.predict(times)["x"]
+    axes.plot(rough["time"], rough["x"], "o", color="black", markersize=3, label="simulated data")
+    axes.plot(times, curve, label="spline")
+    axes.plot(times, solution, "--", label="solution at this ω")
+    axes.set(title=f"λ = {penalty:g}: ω = {stage[omega]:.2f}", xlabel="time", ylabel="x")
+    axes.label_outer()
+    gaps.append(np.abs(curve - solution).max())
+figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+assert gaps[-1] < gaps[0] / 10
+
+# %% [markdown]
+# ## Nudging
+#
+# Shooting can be smoothed too. *Nudging* pulls the solution toward the interpolated data $d(t)$ as it is integrated:
+#
+# $$y' = f(y, p) + k\,\big(d(t) - y\big) .$$
+#
+# An error is then forgotten within a time $1/k$, so the solution cannot fall out of step. A large gain $k$ acts as a
+# small $\lambda$ does, and $k = 0$ is plain shooting. Here the data are inputs of a nudged model.
+
+# %%
+k, dx, dv = sp.symbols("k dx dv")
+nudged = model.replace(
+    odes={x: omega * v + k * (dx - x), v: -omega * x + k * (dv - v)}, inputs={dx: "linear", dv: "linear"}
+)
+table = data.assign(dx=data["x"], dv=data["v"])
+figure, axes = plt.subplots(layout="constrained")
+axes.plot(grid, shooting, color="black", label="shooting")
+for gain, style in ((0.05, "--"), (1.0, "-")):
+    curve = np.array([of.evaluate(nudged, table, {omega: w, k: gain}).chi2 for w in grid])
+    axes.plot(grid, curve, style, label=f"nudged, k = {gain:g}")
+axes.set(xlabel="ω", ylabel="objective")
+figure.legend(loc="outside upper center", ncols=3)
+assert minima(curve) == 1
+
+# %% [markdown]
+# Both widen the well, by letting the curve slip. Nudging needs a measurement to pull toward, and no spline. odefit's
+# search uses it in some of its starts.
+#
+# ## Twenty guesses
+#
+# Now shooting and collocation start from the same twenty guesses.
 
 # %%
 guesses = np.linspace(0.5, 4, 20)

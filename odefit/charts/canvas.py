@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from odefit.estimation.result import Fit
 
@@ -15,6 +16,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKS, DASHES = "os^Dv<>PX", ("-", "--", ":", "-.")
 BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#777777"
 MOST_PANELS = 48
+# Inches around each panel and its labels.
+MARGIN = 0.07
 
 
 def plain(name: Any) -> str:
@@ -38,9 +41,13 @@ def mark(k: int, **changes: Any) -> dict[str, Any]:
     return {"color": colour(k), "marker": MARKS[k % len(MARKS)], "markersize": 4, "linestyle": "none"} | changes
 
 
+def _layout() -> ConstrainedLayoutEngine:
+    return ConstrainedLayoutEngine(h_pad=MARGIN, w_pad=MARGIN)
+
+
 def panel(width: float = 6.4, height: float = 4.2) -> tuple[Figure, Axes]:
     """A figure with one panel."""
-    figure, axes = plt.subplots(figsize=(width, height), layout="constrained")
+    figure, axes = plt.subplots(figsize=(width, height), layout=_layout())
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
@@ -51,10 +58,10 @@ def panels(titles: list[Any], x: str = "", y: str = "") -> tuple[Figure, list[Ax
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4 if count <= 24 else 6
     rows = -(-count // columns)
     size = (6.4, 4.2) if count == 1 else (max(3.3 * columns, 8.4), 2.5 * rows + 1)
-    figure = plt.figure(figsize=size, layout="constrained")
+    figure = plt.figure(figsize=size, layout=_layout())
     every = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     for k, (axes, title) in enumerate(zip(every, titles, strict=False)):
-        axes.set_title(short(title, 34), fontsize=10)
+        axes.set_title(short(title, 34), fontsize=10 if count == 1 or len(str(title)) < 28 else 9)
         axes.spines[["top", "right"]].set_visible(False)
         axes.set(xlabel=plain(x) * (k >= count - columns), ylabel=plain(y) * (k % columns == 0))
     if len(titles) > count:
@@ -84,7 +91,11 @@ def heat_map(table: pd.DataFrame, label: str, cell: float, **style: Any) -> tupl
     size = min(cell * columns, 22) + room[0] + 2, min(max(cell * rows, 1.6), 22) + room[1] + 0.9
     figure, axes = panel(*size)
     figure.colorbar(axes.imshow(table.to_numpy(dtype=float), aspect="auto", **style), label=label)
-    for ticks, names, turn in ((axes.set_xticks, table.columns, 90), (axes.set_yticks, table.index, 0)):
+    upright = room[1] * columns < min(cell * columns, 22)
+    for ticks, names, turn in (
+        (axes.set_xticks, table.columns, 0 if upright else 90),
+        (axes.set_yticks, table.index, 0),
+    ):
         stride = len(names) // 130 + 1
         ticks(range(0, len(names), stride), [short(name) for name in names[::stride]], rotation=turn, fontsize=8)
     return figure, axes

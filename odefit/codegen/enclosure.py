@@ -8,8 +8,8 @@ from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
+import scipy
 import sympy as sp
-from scipy import special
 
 from odefit.arrays import Array
 
@@ -18,7 +18,7 @@ Bounds = tuple[Array, Array]
 _MONOTONE: dict[type, Callable[[Array], Array]] = {
     **{getattr(sp, name): getattr(np, name) for name in "exp atan sinh tanh asinh sign floor".split()},
     sp.ceiling: np.ceil,
-    sp.erf: special.erf,
+    sp.erf: lambda x: scipy.special.erf(x),
     sp.log: lambda x: np.log(np.maximum(x, 0)),
     sp.asin: lambda x: np.asin(np.clip(x, -1, 1)),
     sp.acos: lambda x: np.acos(np.clip(x, -1, 1)),

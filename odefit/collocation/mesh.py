@@ -8,7 +8,7 @@ from math import factorial
 
 import casadi as ca
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from odefit.arrays import LARGEST_LOG, Array, groups
 from odefit.problem.constraints import Path
@@ -161,7 +161,7 @@ class CubicMesh(Mesh):
         result = np.zeros((len(self), 4, 4))
         for p, own in groups(self.piece):
             # No interval meets two basis functions whose numbers agree modulo 4, so four splines hold them all.
-            splines = BSpline(self._knots[p], np.eye(4)[np.arange(len(own) + 3) % 4], 3)
+            splines = scipy.interpolate.BSpline(self._knots[p], np.eye(4)[np.arange(len(own) + 3) % 4], 3)
             turn = (np.arange(len(own))[:, None] + np.arange(4)) % 4
             for k in range(4):
                 taylor = splines(self.left[own], k) * self.width[own, None] ** k / factorial(k)

@@ -1,8 +1,8 @@
 """Choosing the hard rows for a solver that needs its equalities to be independent."""
 
 import numpy as np
+import scipy
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from odefit.arrays import Array
 from odefit.collocation.discretisation import Collocation
@@ -22,7 +22,7 @@ def independent_rows(program: Collocation, x: Array) -> Array:
         jacobian = sparse.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ jacobian
         path, directions = (jacobian[np.flatnonzero(hard & (role <= Role.LINK))], jacobian[equalities].T.toarray())
         if path.shape[0]:
-            gram = splu(sparse.csc_array(path @ path.T + 1e-14 * sparse.eye_array(path.shape[0])))
+            gram = scipy.sparse.linalg.splu(sparse.csc_array(path @ path.T + 1e-14 * sparse.eye_array(path.shape[0])))
             for _ in range(2):
                 directions -= path.T @ gram.solve(path @ directions)
         triangle, order = linalg.qr(directions, mode="r", pivoting=True)

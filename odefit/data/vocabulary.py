@@ -5,6 +5,7 @@ from enum import IntEnum
 from functools import cache
 
 from odefit.data.names import simplified, units_of
+from odefit.data.patterns import regex
 
 
 def _any(words: str) -> str:
@@ -25,23 +26,23 @@ _UNITS = {
     "months": "mo months? monate? mois m[eê]s(?:es)? mes[ei] maand(?:en)? месяц 月",
     "years": "y yrs? years? jahre? ans? années? años? anos? ann[oi] jaar год 年",
 }
-_UNIT = {unit: re.compile(_any(words) + r"\.?") for unit, words in _UNITS.items()}
+_UNIT = {unit: regex(_any(words) + r"\.?") for unit, words in _UNITS.items()}
 _ENGLISH_UNIT = _any("s secs? seconds? mins? minutes? h hrs? hours? d days? wk weeks? months? y yrs? years?")
-_TIME = re.compile(
+_TIME = regex(
     _any("t times? time_?points? time_?stamp date date_?time sec seconds? minutes? hrs? hours? days? weeks? months?")
     + rf"|yr|years?|(time|t)[ ./,-]+(in )?{_ENGLISH_UNIT}"
 )
-_LIKE_TIME = re.compile(
+_LIKE_TIME = regex(
     r"(\w+ )?(time|date|days?|hours?|weeks?|years?)( .+)?|elapsed.*|"
     + _any("age min dpi hpi generation zeit tag jahr datum temps jour année tiempo día año")
 )
-_ANY_TIME = re.compile(
+_ANY_TIME = regex(
     _any(r"time \w*zeit(?:punkt)? temps tiempo tempo tijd tid czas aika время 时间 時間 시간 dauer durée duration")
     + r"([ .].+)?|(epi|iso|mmwr|year|yr|calendar|kalender)[ .-]?(week|wk|month|woche)|"
     + r"\w*(woche|jahr|monat)|(semana|semaine|mes|mois) .+|"
     + _any(r"kw fecha дата 日期 日付 clock period quarter yyyy-?\w+ h*:?mm:ss hh?:mm")
 )
-TIME_WORD = re.compile(_any("t tp time time_?point zeit temps tiempo tempo tijd"))
+TIME_WORD = regex(_any("t tp time time_?point zeit temps tiempo tempo tijd"))
 
 
 class Sure(IntEnum):
@@ -85,54 +86,52 @@ _CONDITION = _any(
     "id condition treatment group diet dose medium gruppe behandlung bedingung dosis groupe traitement grupo "
     "tratamiento"
 )
-INDIVIDUAL = re.compile(_INDIVIDUAL + _NUMBERED)
+INDIVIDUAL = regex(_INDIVIDUAL + _NUMBERED)
 # What a series keeps from its first time to its last.
-LASTING = re.compile(_LASTING + _NUMBERED)
+LASTING = regex(_LASTING + _NUMBERED)
 # What may tell series apart, but may also change in the course of one.
-CONDITION = re.compile(_CONDITION + _NUMBERED)
+CONDITION = regex(_CONDITION + _NUMBERED)
 # Within a stated experiment, these are its replicates.
-VESSEL = re.compile(_any("batch well plate tube vial sample") + _NUMBERED)
-IDENTIFIER = re.compile(_any("id condition treatment group run trial series plot site batch dataset") + _NUMBERED)
-BATCH = re.compile(_any("run trial series plot site batch dataset") + _NUMBERED)
+VESSEL = regex(_any("batch well plate tube vial sample") + _NUMBERED)
+IDENTIFIER = regex(_any("id condition treatment group run trial series plot site batch dataset") + _NUMBERED)
+BATCH = regex(_any("run trial series plot site batch dataset") + _NUMBERED)
 # The name of one series, such as "Mouse 3".
-ONE_SERIES = re.compile(rf"(?:{_INDIVIDUAL}|{_LASTING}|run|trial|batch|sample)[ .:#-]*(?:\d+|\b\w\d*)")
-CONTROL = re.compile(
-    _any(r"wt wild[ -]?type ko mutant controls? ctrl kontrolle témoin vehicle placebo mock (?:un)?treated")
-)
-WELL = re.compile(r"([A-P])0?([1-9]|1\d|2[0-4])")
+ONE_SERIES = regex(rf"(?:{_INDIVIDUAL}|{_LASTING}|run|trial|batch|sample)[ .:#-]*(?:\d+|\b\w\d*)")
+CONTROL = regex(_any(r"wt wild[ -]?type ko mutant controls? ctrl kontrolle témoin vehicle placebo mock (?:un)?treated"))
+WELL = regex(r"([A-P])0?([1-9]|1\d|2[0-4])")
 
 _REPLICATE = "(?:(?:technical|biological|tech|bio) ?)?" + _any(
     "replicates? rep repl repeat repetition replikat wiederholung wdh r[ée]plicat? répétition repetición"
 )
-REPLICATE = re.compile(rf"{_REPLICATE}\.?{_NUMBERED}")
-ONE_REPLICATE = re.compile(rf"{_REPLICATE}[ .#-]*(?:\d+|\b[a-z])|\w+ {_REPLICATE}")
+REPLICATE = regex(rf"{_REPLICATE}\.?{_NUMBERED}")
+ONE_REPLICATE = regex(rf"{_REPLICATE}[ .#-]*(?:\d+|\b[a-z])|\w+ {_REPLICATE}")
 # Under a name that spans several columns, a bare number or letter is a replicate too.
-SUB_COLUMN = re.compile(rf"{ONE_REPLICATE.pattern}|(?:r|n|#|(?:\w+:)?y)? ?[1-9]\d?|[a-h]|i{{1,3}}|iv")
-REPLICATE_OF = re.compile(rf"(.+?)(?:[ _.:(-]+(?:{_REPLICATE}|[ry])[ _.#-]*|[ _.#-]+)\d{{1,2}}\)?", re.IGNORECASE)
+SUB_COLUMN = regex(rf"{ONE_REPLICATE.pattern}|(?:r|n|#|(?:\w+:)?y)? ?[1-9]\d?|[a-h]|i{{1,3}}|iv")
+REPLICATE_OF = regex(rf"(.+?)(?:[ _.:(-]+(?:{_REPLICATE}|[ry])[ _.#-]*|[ _.#-]+)\d{{1,2}}\)?", re.IGNORECASE)
 
-NOTE = re.compile(
+NOTE = regex(
     r".*\b"
     + _any("notes? comments? remarks? operator technician analyst flags? status qc quality units? bemerkung(?:en)?")
     + "|"
     + _any("notizen kommentar einheit remarques? commentaires? unité notas? observaciones unidad taxonomy lineage")
 )
-REMARK = re.compile(
+REMARK = regex(
     _any("sample tube vial plate lot row record")
     + _NUMBERED
     + r"|.*\b(id|notes?|comments?|remarks?|label|operator|code)|index|unnamed: \d+"
 )
-VERDICT = re.compile(_any("yes no y n true false ok good bad pass(?:ed)? fail(?:ed)? valid invalid"))
-UNIT = re.compile(r"(\w+ )?" + _any("units? einheit unité unidad"))
+VERDICT = regex(_any("yes no y n true false ok good bad pass(?:ed)? fail(?:ed)? valid invalid"))
+UNIT = regex(r"(\w+ )?" + _any("units? einheit unité unidad"))
 # Numbers that say how a value was measured, and not in which experiment.
-OF_MEASURING = re.compile(r"(\w+ )?" + _any(r"n dilution scal\w+ factor offset weights? gain"))
-OBSERVABLE = re.compile(
+OF_MEASURING = regex(r"(\w+ )?" + _any(r"n dilution scal\w+ factor offset weights? gain"))
+OBSERVABLE = regex(
     _any(
         "observable variable species taxon taxa analyte compound otu asv genus gene state quantity name measure "
         "readout parameter param[èeá]+tr[eo] analyt substan[zc]e? metabolite?"
     )
     + "( ?(id|name))?|feature id"
 )
-VALUE = re.compile(
+VALUE = regex(
     _any("values? measurements? measured observed observation abundance counts? concentration conc amount result")
     + "|level|dv|y|(mess)?wert|valeur|valore?|konzentration"
 )
@@ -146,25 +145,25 @@ LOWER_LIMIT = r"l?loq|l?lod|(?:lower |detection |quantification )limit|limit of 
 UPPER_LIMIT = r"ulo[qd]|upper limit"
 CENSORED = r"censored|cens|censoring|blq|bql|bloq"
 # Columns that say something about the values of another.
-COMPANION = re.compile("|".join([SD, SEM, LOWER_LIMIT, UPPER_LIMIT, CENSORED, "n"]))
+COMPANION = regex("|".join([SD, SEM, LOWER_LIMIT, UPPER_LIMIT, CENSORED, "n"]))
 
 
 @cache
 def companion_of(words: str) -> re.Pattern[str]:
     """A pattern for a header such as "y sd" or "sd_y", with the name `before` or `after` the words."""
-    return re.compile(
+    return regex(
         rf"(?P<before>.+?)[ _.:(\[-]+(?:{words})[)\]]?(?: ?[(\[].*[)\]])?|(?:{words})[ _.:(\[-]+(?P<after>.+?)[)\]]?",
         re.IGNORECASE,
     )
 
 
 COMPANION_OF = companion_of("|".join([SD, SEM, LOWER_LIMIT, UPPER_LIMIT, CENSORED]))
-MEAN = re.compile(_any("mean average avg mittelwert mittel mw durchschnitt moyenne m[eé]dia promedio gemiddelde 平均"))
-TOTAL = re.compile(
+MEAN = regex(_any("mean average avg mittelwert mittel mw durchschnitt moyenne m[eé]dia promedio gemiddelde 平均"))
+TOTAL = regex(
     _any("(?:grand_|sub-?)?totale?s? alle? overall sum summe gesamt insgesamt somme suma soma totaal 合计 合計 итого")
 )
 # Other statistics. These words are also names of strains, diets and species.
-STATISTIC = re.compile(
+STATISTIC = regex(
     rf"{SD}|{SEM}|%? ?cv ?%?|median|min(?:imum)?|max(?:imum)?|n|count|variance|range|"
     r"auc.*|[ct] ?m(?:ax|in)|t ?1/2|slope"
 )

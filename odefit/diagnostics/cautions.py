@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from odefit.arrays import rms
 from odefit.diagnostics.information import SIGNIFICANT, Information
@@ -74,7 +74,7 @@ def of_residuals(problem: Problem, check: Check) -> Iterator[str]:
     yield from _running_totals(problem, check)
     yield from _overdispersed(problem, check)
     if (measured.factor < 0).all() and not (problem.noise_only.any() or measured.counted.any()) and found.spare > 0:
-        ratio, tail = found.chi2 / found.spare, special.chdtr(found.spare, found.chi2)
+        ratio, tail = found.chi2 / found.spare, scipy.special.chdtr(found.spare, found.chi2)
         if min(tail, 1 - tail) < CHI2_TAIL and not 1 / CHI2_FACTOR < ratio < CHI2_FACTOR:
             yield (
                 f"chi2 is {found.chi2:.4g} for {found.spare} degrees of freedom: the residuals are "
@@ -116,7 +116,7 @@ def _overdispersed(problem: Problem, check: Check) -> Iterator[str]:
         own = series.members
         spare = len(own) * (1 - problem.count / len(measured))
         chi2 = min(np.sum(pearson[own] ** 2), np.sum(check.z[own] ** 2))
-        if spare > 0 and chi2 > DISPERSED * spare and special.chdtrc(spare, chi2) < CHI2_TAIL:
+        if spare > 0 and chi2 > DISPERSED * spare and scipy.special.chdtrc(spare, chi2) < CHI2_TAIL:
             remedy = (
                 "Use NegativeBinomial()" if isinstance(series.noise, Poisson) else "The model may be missing something"
             )
@@ -136,7 +136,7 @@ def _running_totals(problem: Problem, check: Check) -> Iterator[str]:
         expected = np.diff(transformed(series.noise, check.predicted[members])[0])[follows]
         noise = np.sqrt(2) * rms(check.z[members]) * check.scales[members][1:][follows]
         exact = rms((check.z * check.scales / measured.spread)[members]) < EXACT
-        if (rises >= 0).all() and not exact and special.log_ndtr(expected / noise).sum() < np.log(MONOTONE):
+        if (rises >= 0).all() and not exact and scipy.special.log_ndtr(expected / noise).sum() < np.log(MONOTONE):
             yield (
                 f"{series.name} never falls, even where noise should make it. If it is a running total, its errors "
                 "are not independent, and the standard errors are too small: fit what is added in each interval, "

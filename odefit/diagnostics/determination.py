@@ -1,8 +1,8 @@
 """Saying in words what the data leave undetermined."""
 
 import numpy as np
+import scipy
 from scipy import linalg
-from scipy.sparse.csgraph import connected_components
 
 from odefit.arrays import Array
 from odefit.diagnostics.information import Information
@@ -52,7 +52,7 @@ def findings(information: Information) -> list[tuple[list[str], str]]:
     elif len(open_ones):
         flat = information.flat_directions()[open_ones]
         unit = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
-        count, group = connected_components(np.abs(unit @ unit.T) > LINKED, directed=False)
+        count, group = scipy.sparse.csgraph.connected_components(np.abs(unit @ unit.T) > LINKED, directed=False)
         for k in range(count):
             members, directions = open_ones[group == k], flat[group == k]
             vectors, spread, _ = np.linalg.svd(directions, full_matrices=False)

@@ -9,7 +9,8 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+import scipy
+from scipy import linalg
 
 from odefit.arrays import Array
 from odefit.diagnostics.feasibility import ACTIVE
@@ -261,7 +262,7 @@ def quantile(level: float, dof: Array | float = np.inf) -> Array:
     """How many standard errors a two-sided interval reaches, by Student's t."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    student = special.stdtrit(np.clip(dof, LEAST_DOF, MOST_DOF), (1 + level) / 2)
+    student = scipy.special.stdtrit(np.clip(dof, LEAST_DOF, MOST_DOF), (1 + level) / 2)
     return np.where(np.asarray(dof) < LEAST_DOF, np.inf, student)
 
 

@@ -7,8 +7,8 @@ is known. A noise's location and scale are informed separately, by its own Fishe
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from odefit.arrays import Array, groups
 from odefit.diagnostics.linearisation import Linearisation
@@ -35,7 +35,7 @@ def noise_groups(fit: Linearisation) -> Array:
         uses[program.rows.tag[scales]] |= fit.jacobian[np.ix_(scales, columns)] != 0
         # A size sets only part of the variance of counts, so they have no noise level to correct.
         uses[measured.counted] = False
-        linked = connected_components(sparse.csr_array(uses.T @ uses), directed=False)[1]
+        linked = scipy.sparse.csgraph.connected_components(sparse.csr_array(uses.T @ uses), directed=False)[1]
         group = np.where(uses.any(axis=1), len(measured.largest) + 1 + linked[uses.argmax(axis=1)], group)
     return np.asarray(np.unique(np.r_[0, group], return_inverse=True)[1][1:])
 

@@ -84,7 +84,7 @@ def network(source: Fit | pd.DataFrame, *, most: int | None = None, everything: 
     strongest = np.argsort(-np.abs(effects), axis=None)[: min(most or 3 * n, np.count_nonzero(effects))]
     cut = f"The strongest {len(strongest)} of {np.count_nonzero(effects)} interactions"
     lines = title, cut * bool(not title or len(strongest) < np.count_nonzero(effects))
-    axes.set_title("\n".join(filter(None, lines)), fontsize=10)
+    figure.suptitle("\n".join(filter(None, lines)), fontsize=10)
     for i, j in zip(*np.divmod(strongest, n), strict=True):
         style, ink = ("-|>", BLUE) if effects[i, j] > 0 else ("-[,widthB=0.35,lengthB=0", RED)
         bow: dict[str, Any] = {"connectionstyle": "arc3,rad=0.15", "shrinkA": 11, "shrinkB": 15, "mutation_scale": 14}

@@ -56,7 +56,7 @@ def chosen_names(fit: Fit, chosen: Any, default: list[str]) -> list[str]:
     return names
 
 
-def _over_time(fit: Fit, names: list[str], y: str = "") -> tuple[Figure, dict[str, Axes]]:
+def _over_time(fit: Fit, names: list[str], y: str = "value") -> tuple[Figure, dict[str, Axes]]:
     figure, every = panels(names, fit.data._records.time_name, y)
     for axes in every:
         axes.locator_params("x", nbins=5)

@@ -4,15 +4,14 @@ from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 from threading import get_ident
-from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy.integrate import odeint
 
 from odefit.arrays import Array
 from odefit.codegen.dynamics import Dynamics, variational
 from odefit.codegen.kernel import Call
+from odefit.integration.odepack import odeint
 from odefit.integration.records import IntegrationError
 
 # The absolute tolerance is this share of the relative one times a state's size; a logarithm's relative one is this
@@ -20,11 +19,6 @@ from odefit.integration.records import IntegrationError
 ABSOLUTE_SHARE, LOG_SHARE, FINEST = 1e-4, 1e-3, 1e-14
 # Near a singularity the steps shrink without end: in so many calls, time gains less than this share.
 CALLS_PER_LOOK, STANDSTILL = 10_000, 1e-6
-# A copy of odeint that does not warn of a failure, which is an ordinary event in a search. Filtering the warning
-# would change the filters of the whole process, and from several threads would leave them changed.
-_SILENT = {"warnings": SimpleNamespace(warn=lambda *_, **__: None)}
-_odeint = FunctionType(odeint.__code__, odeint.__globals__ | _SILENT, argdefs=odeint.__defaults__)
-_odeint.__kwdefaults__ = odeint.__kwdefaults__
 
 
 class Stepper:
@@ -130,7 +124,7 @@ def integrate(
     if not np.isfinite(start).all():
         raise IntegrationError("the right-hand side is not a number", times[0])
     limits = {"rtol": rtol, "atol": atol, "hmax": longest, "mxstep": most_calls, "tcrit": times[-1:]}
-    values, report = _odeint(function, start, times, Dfun=stiffness, full_output=True, ml=band, mu=band, **limits)
+    values, report = odeint(function, start, times, Dfun=stiffness, full_output=True, ml=band, mu=band, **limits)
     if "successful" not in report["message"]:
         raise IntegrationError("the solution explodes or is not a number", reached)
     if not (sound := np.isfinite(values).all(axis=1)).all():

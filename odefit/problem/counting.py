@@ -3,8 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
+import scipy
 import sympy as sp
-from scipy.optimize import minimize_scalar
 
 from odefit.arrays import Array
 from odefit.codegen.kernel import kernel
@@ -42,7 +42,9 @@ def likeliest_size(counts: Array, means: Array) -> float:
         z, widths = residuals_and_widths(NegativeBinomial(), counts, means, np.full(len(counts), np.exp(logarithm)))
         return float(np.sum(z**2 + 2 * np.log(widths)))
 
-    return float(np.exp(minimize_scalar(cost, bounds=np.log(SIZES), method="bounded", options={"xatol": 1e-8}).x))
+    return float(
+        np.exp(scipy.optimize.minimize_scalar(cost, bounds=np.log(SIZES), method="bounded", options={"xatol": 1e-8}).x)
+    )
 
 
 def require_counts(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+import scipy
 
 from odefit.arrays import Array, rms
 from odefit.problem.measurements import NOISE_FLOOR
@@ -58,7 +58,9 @@ def likeliest_factors(problem: Problem, z: Array, factors: Array) -> Array:
             return float(losses(problem, z * np.exp(-change), among).sum() + 2 * count * change)
 
         limits = np.log(np.array([NOISE_FLOOR, LARGEST]) * largest / factors[k])
-        found[k] *= np.exp(minimize_scalar(cost, bounds=limits, method="bounded", options={"xatol": 1e-8}).x)
+        found[k] *= np.exp(
+            scipy.optimize.minimize_scalar(cost, bounds=limits, method="bounded", options={"xatol": 1e-8}).x
+        )
     return np.maximum(found, NOISE_FLOOR * measured.largest)
 
 
@@ -73,5 +75,5 @@ def likeliest_parameters(problem: Problem, theta: Array, sizes: Array, cost: Cal
         return float(np.nan_to_num(cost(found), nan=1e300))
 
     # A scale may be floored or not a number on the way, which a search without derivatives can bear.
-    at(minimize(at, coordinates.inward(theta[own]), method="Powell", tol=1e-10).x)
+    at(scipy.optimize.minimize(at, coordinates.inward(theta[own]), method="Powell", tol=1e-10).x)
     return found

@@ -12,9 +12,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy
 import sympy as sp
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from odefit.arrays import Array
 from odefit.codegen.dynamics import dynamics_of
@@ -154,7 +154,9 @@ class _Equations:
             if small:
                 solution = np.linalg.solve(normal + FAINT**2 * np.eye(self.count), pulled)
             else:
-                solution = spsolve(sparse.csc_array(normal + FAINT**2 * sparse.eye_array(self.count)), pulled)
+                solution = scipy.sparse.linalg.spsolve(
+                    sparse.csc_array(normal + FAINT**2 * sparse.eye_array(self.count)), pulled
+                )
             # The change from one weight to the other is gradual, so that rounding cannot tip the result.
             weight = below * (above / below) ** ((1 + np.tanh(matrix @ solution - right)) / 2)
         return np.asarray(np.exp(np.clip(solution, -200, 200)))

@@ -59,8 +59,8 @@ def test_the_true_edges_are_supported(fit):
 
 def test_little_data_support_nothing_and_the_plots_say_so():
     fit = of.fit(*of.models.community(study(2, 0.5), perturbations="u"))
-    axes = of.plots.network(fit).axes[0]
-    assert not axes.patches and "none of the 12" in axes.get_title()
+    figure = of.plots.network(fit)
+    assert not figure.axes[0].patches and "none of the 12" in figure.get_suptitle()
     assert "none of the 12" in of.plots.interactions(fit).get_suptitle()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dateutil import parser
 
 from odefit.data.cells import is_number
+from odefit.data.patterns import regex
 from odefit.data.times.axis import BadTime, Times, all_read, goes_back
 
 _MONTHS = {
@@ -24,27 +25,27 @@ _MONTHS = {
     "Nov": "nov|novemb(?:er|re|ro)|noviembre",
     "Dec": "d[ée][cz]|d[ée][cz]emb(?:er|re|ro)|dic(?:i?embre)?",
 }
-_MONTH = re.compile(
+_MONTH = regex(
     rf"(?<![^\W\d_])(?:{'|'.join(f'(?P<{name}>{words})' for name, words in _MONTHS.items())})(?![^\W\d_])\.?",
     re.IGNORECASE,
 )
 _ENGLISH = f"(?:{'|'.join(_MONTHS)})"
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(?:\d{4}|\d{2})(?!\d)")
-_YEAR_FIRST = re.compile(r"\d{4}([./-])\d{1,2}(\1\d{1,2}(?!\d)|$)|\d{8}T\d\d")
-_NAMED = re.compile(rf"(?:\w+\.?,? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[ ./-]*{_ENGLISH}|{_ENGLISH}[ .,/'-]*\d)")
-_MONTH_AND_NUMBER = re.compile(rf"({_ENGLISH})([ /'-]*)(\d\d)")
+_DAY_AND_MONTH = regex(r"(\d{1,2})([./-])(\d{1,2})\2(?:\d{4}|\d{2})(?!\d)")
+_YEAR_FIRST = regex(r"\d{4}([./-])\d{1,2}(\1\d{1,2}(?!\d)|$)|\d{8}T\d\d")
+_NAMED = regex(rf"(?:\w+\.?,? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[ ./-]*{_ENGLISH}|{_ENGLISH}[ .,/'-]*\d)")
+_MONTH_AND_NUMBER = regex(rf"({_ENGLISH})([ /'-]*)(\d\d)")
 _RESPELLED = (
-    (re.compile(r"^(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]"), r"\1-\2-\3"),
-    (re.compile(r"^(\d{4})(?:年|M)(\d{1,2})月?$"), r"\1-\2"),
-    (re.compile(r"^(\d{1,2})[/-](\d{4})$"), r"\2-\1"),
-    (re.compile(r"^(\d{4})[ -]?Q([1-4])$"), lambda m: f"{m[1]}-{3 * int(m[2]) - 2}"),
-    (re.compile(r"^Q([1-4])[ /-](\d{4})$"), lambda m: f"{m[2]}-{3 * int(m[1]) - 2}"),
+    (regex(r"^(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]"), r"\1-\2-\3"),
+    (regex(r"^(\d{4})(?:年|M)(\d{1,2})月?$"), r"\1-\2"),
+    (regex(r"^(\d{1,2})[/-](\d{4})$"), r"\2-\1"),
+    (regex(r"^(\d{4})[ -]?Q([1-4])$"), lambda m: f"{m[1]}-{3 * int(m[2]) - 2}"),
+    (regex(r"^Q([1-4])[ /-](\d{4})$"), lambda m: f"{m[2]}-{3 * int(m[1]) - 2}"),
     # R puts an X before a header that begins with a digit.
-    (re.compile(r"^X(\d+)\.(\d+)\.(\d+)$"), r"\1/\2/\3"),
-    (re.compile(r"(?<=\d)\.? de | de (?=\d)|(?<=\d)\. (?=[A-Z])"), " "),
+    (regex(r"^X(\d+)\.(\d+)\.(\d+)$"), r"\1/\2/\3"),
+    (regex(r"(?<=\d)\.? de | de (?=\d)|(?<=\d)\. (?=[A-Z])"), " "),
 )
-NAMES_MONTHS = re.compile(r"month|monat|mois|\bm[eê]s\b|mese|maand|yyyy-?mm(?!-?d)", re.IGNORECASE)
-NAMES_YEARS = re.compile(r"year|jahr|année|año", re.IGNORECASE)
+NAMES_MONTHS = regex(r"month|monat|mois|\bm[eê]s\b|mese|maand|yyyy-?mm(?!-?d)", re.IGNORECASE)
+NAMES_YEARS = regex(r"year|jahr|année|año", re.IGNORECASE)
 _NO_YEAR = "If that is the next year, add the years; otherwise sort the rows."
 # A date without a year is placed in one of these.
 _COMMON_YEAR, _LEAP_YEAR = 2001, 2000

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from odefit.data.cells import is_number, roughly
+from odefit.data.patterns import regex
 from odefit.data.times.axis import BadTime, Times, all_read, goes_back
 from odefit.data.vocabulary import SECONDS, TIME_WORD, time_unit, unit_in
 
-_CLOCK = re.compile(
+_CLOCK = regex(
     r"(?:(?P<days>-?\d+)(?: ?d(?:ays?)?,? \+?|[.:-](?=\d\d:\d\d:)))?(?P<first>\d+):(?P<second>[0-5]\d)"
     r"(?::(?P<third>[0-5]\d))?(?P<fraction>[.,]\d+)? ?(?:(?P<half>[ap])\.? ?m\.?|h|uhr)?",
     re.IGNORECASE,
 )
-_WHOLE_HOUR = re.compile(r"(\d{1,2}) ?([ap]\.?m\.?)", re.IGNORECASE)
-_FRENCH = re.compile(r"^(\d+) ?h ?(\d\d)$")
-_WORDED = re.compile(r"([^\W\d_]*)[ _.=]?([+-]?\d+(?:[.,]\d+)?)[ _]?([^\W\d_]*)\.?")
+_WHOLE_HOUR = regex(r"(\d{1,2}) ?([ap]\.?m\.?)", re.IGNORECASE)
+_FRENCH = regex(r"^(\d+) ?h ?(\d\d)$")
+_WORDED = regex(r"([^\W\d_]*)[ _.=]?([+-]?\d+(?:[.,]\d+)?)[ _]?([^\W\d_]*)\.?")
 _TERM = r"(\d+(?:[.,]\d+)?) ?([^\W\d_]+)[ ,]*"
-_ISO_DURATION = re.compile(r"P(?=.*[DHMS])(\d+D)?(?:T((?:[\d.]+[HMS])+))?")
-_IN_MINUTES = re.compile(r"(?<![:\w])(mm?|min):(ss?|sec)|[(\[]min\w*[)\]]|^min", re.IGNORECASE)
+_ISO_DURATION = regex(r"P(?=.*[DHMS])(\d+D)?(?:T((?:[\d.]+[HMS])+))?")
+_IN_MINUTES = regex(r"(?<![:\w])(mm?|min):(ss?|sec)|[(\[]min\w*[)\]]|^min", re.IGNORECASE)
 # A spreadsheet keeps a clock past 24:00 as a date in its first weeks.
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 31)
 _PAST_MIDNIGHT = "If that is the next day, add the dates or count on past 24:00; otherwise sort the rows."

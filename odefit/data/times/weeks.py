@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from odefit.data.patterns import regex
 from odefit.data.times.axis import BadTime, Times
 
 _WORD = r"(?:e?w|wk|week|kw|cw|se?)\.? ?"
 _WEEK = (
-    re.compile(rf"(?P<year>\d{{4}})[ _/-]*{_WORD}(?P<week>\d{{1,2}})", re.IGNORECASE),
-    re.compile(rf"{_WORD}(?P<week>\d{{1,2}})[ ,_/-]+(?P<year>\d{{4}})", re.IGNORECASE),
+    regex(rf"(?P<year>\d{{4}})[ _/-]*{_WORD}(?P<week>\d{{1,2}})", re.IGNORECASE),
+    regex(rf"{_WORD}(?P<week>\d{{1,2}})[ ,_/-]+(?P<year>\d{{4}})", re.IGNORECASE),
 )
 # These are weeks only if the header or the numbers show it.
 _BARE = (
-    re.compile(r"(?P<year>(?:19|20)\d\d)[ _/.-]?(?P<week>\d\d)"),
-    re.compile(r"(?P<year>(?:19|20)\d\d)[_/-](?P<week>\d)"),
-    re.compile(r"(?P<week>\d{1,2})[/-](?P<year>(?:19|20)\d\d)"),
+    regex(r"(?P<year>(?:19|20)\d\d)[ _/.-]?(?P<week>\d\d)"),
+    regex(r"(?P<year>(?:19|20)\d\d)[_/-](?P<week>\d)"),
+    regex(r"(?P<week>\d{1,2})[/-](?P<year>(?:19|20)\d\d)"),
 )
-NAMES_WEEKS = re.compile(r"week|wk\b|woche|\bkw\b|semaine|semana|settimana|yyyy-?ww|mmwr", re.IGNORECASE)
+NAMES_WEEKS = regex(r"week|wk\b|woche|\bkw\b|semaine|semana|settimana|yyyy-?ww|mmwr", re.IGNORECASE)
 _FIRST_DAY = {"ISO": 0, "MMWR": 6}
 
 

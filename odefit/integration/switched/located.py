@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import LSODA
+import scipy
 
 from odefit.arrays import LARGEST_LOG, Array
 from odefit.codegen.kernel import Call
@@ -96,7 +96,7 @@ class Located:
         limits: Any = {"max_step": longest, "rtol": np.maximum(rtol, FINEST), "atol": atol}
         if not np.isfinite(z).all():
             raise IntegrationError("the solution is not a number", s.point[-1])
-        solver = LSODA(self._rates, s.point[-1], z, end, jac=self._stiffness, **limits)
+        solver = scipy.integrate.LSODA(self._rates, s.point[-1], z, end, jac=self._stiffness, **limits)
         while True:
             begun = self._step(solver)
             length, path = solver.t - begun, solver.dense_output()
@@ -118,7 +118,7 @@ class Located:
                 return done
             self._reached = s.point.copy()
 
-    def _step(self, solver: LSODA) -> float:
+    def _step(self, solver: Any) -> float:
         """Take a step, and give its beginning."""
         begun, self.steps, self._counted = solver.t, self.steps + 1, self._counted + 1
         if not self._counted % STEPS_PER_LOOK:
