@@ -72,7 +72,7 @@ def edges():
     for count, experiments in ((6, 3), (6, 10), (6, 30), (12, 10), (12, 40)):
         drawn = false = present = 0
         for seed in range(6):
-            a, table = simulated(count, experiments, seed)
+            a, table = simulated(count, experiments, seed, noise=(0.05, 0.15)[seed % 2])
             found = of.models.interactions(of.fit(*of.models.community(table)), uncertainty=True)
             shown = (found["supported"] & (found["affected"] != found["by"])).to_numpy()
             wrong = np.sign(found["estimate"].to_numpy()) != np.sign(a.ravel())

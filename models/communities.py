@@ -21,7 +21,7 @@ CEILING = 2.0
 # The pace of the prior's centre is this share of this quantile of the rates at which logarithms change.
 PACE, QUICK = 0.5, 0.9
 # The noise is on log(y + c): c is one of these multiples of the mean, which leaves at most this skew.
-OFFSETS, SKEWED = (0.3, 1.0, 3.0, 10.0), 1.5
+OFFSETS, SKEWED = (0.3, 1.0, 3.0, 10.0), 1.0
 # Totals that vary by less than this share are those of shares.
 CONSTANT = 0.01
 
@@ -118,7 +118,7 @@ def _model(wide: pd.DataFrame, drivers: dict[str, float], noise: Any, absent: bo
 
 
 def _offset(values: pd.Series) -> float:
-    """The largest c for which log(y + c) is not very skewed: small for a species that blooms, and large for a steady one."""
+    """The largest c that leaves log(y + c) little skewed: small for a species that blooms."""
     offsets = np.array(OFFSETS) * (float(values.mean()) if values.mean() > 0 else 1.0)
     return float(max((c for c in offsets if np.log(values + c).skew() <= SKEWED), default=offsets[0]))
 

@@ -24,8 +24,11 @@ def convergence(fit: Fit) -> Figure:
     matplotlib.figure.Figure
     """
     history = fit.history.replace(np.inf, np.nan)
-    figure, every = panels(["penalised objective", "largest defect", "penalty"], "iteration")
-    for axes, name in zip(every, ("objective", "defect", "penalty"), strict=True):
+    titles = {"objective": "penalised objective", "defect": "largest defect", "penalty": "penalty"}
+    if len(history) and history["defect"].isna().all():
+        titles = {"objective": "objective"}
+    figure, every = panels(list(titles.values()), "iteration")
+    for axes, name in zip(every, titles, strict=True):
         axes.plot(history.index, history[name], color=BLUE, marker=".", markersize=4)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if (history[name] > 0).any() and not (history[name] < 0).any():
@@ -57,6 +60,8 @@ def waterfall(fit: Fit) -> Figure:
         axes.set_yscale("symlog", linthresh=1)
         axes.set_ylim(-0.1, max(2 * excess.to_numpy().max(initial=0), 1))
         legend(figure, handles)
+    else:
+        axes.set_title("This fit has no starts to compare", fontsize=10)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="starts, best first", ylabel="objective above the best")
     return flagged(figure, fit)

@@ -14,6 +14,9 @@ from odefit.charts.canvas import BLUE, RED, heat_map, legend, panel, short
 from odefit.estimation.result import Fit
 from odefit.models.lotka import interactions as interaction_table
 
+# With more species than this, their names point outward.
+CROWDED = 12
+
 
 def _shown(source: Fit | pd.DataFrame, everything: bool) -> tuple[pd.DataFrame, Array, str]:
     """The matrix, the entries to show, and a title that says which those are."""
@@ -80,7 +83,7 @@ def network(source: Fit | pd.DataFrame, *, most: int | None = None, everything: 
     effects = effects / (np.abs(effects).max() or 1.0)
     angles = np.pi / 2 - 2 * np.pi * (np.arange(n) + 0.5) / n
     spots = np.column_stack([np.cos(angles), np.sin(angles)])
-    figure, axes = panel(8.6, 5.6)
+    figure, axes = panel(8.6, 8.6 if n > CROWDED else 5.6)
     strongest = np.argsort(-np.abs(effects), axis=None)[: min(most or 3 * n, np.count_nonzero(effects))]
     cut = f"The strongest {len(strongest)} of {np.count_nonzero(effects)} interactions"
     lines = title, cut * bool(not title or len(strongest) < np.count_nonzero(effects))
@@ -92,8 +95,9 @@ def network(source: Fit | pd.DataFrame, *, most: int | None = None, everything: 
         axes.add_patch(FancyArrowPatch(spots[j], spots[i], arrowstyle=style, color=ink, lw=width, **bow))
     axes.plot(*spots.T, "o", color="black", markersize=11)
     for name, (x, y) in zip(table.index, spots, strict=True):
-        axes.text(1.12 * x, 1.12 * y, short(name), ha="left" if x > 0 else "right", va="center", fontsize=9)
-    axes.set(xlim=(-2.1, 2.1), ylim=(-1.25, 1.25), aspect="equal")
+        turn: dict[str, Any] = {"rotation": np.degrees(np.arctan(y / x)) * (n > CROWDED), "rotation_mode": "anchor"}
+        axes.text(1.12 * x, 1.12 * y, short(name), ha="left" if x > 0 else "right", va="center", fontsize=9, **turn)
+    axes.set(xlim=(-2.1, 2.1), ylim=(-2.1, 2.1) if n > CROWDED else (-1.25, 1.25), aspect="equal")
     axes.set_axis_off()
     helps, harms = (Line2D([], [], color=c, marker=m, markevery=[1]) for c, m in ((BLUE, ">"), (RED, "|")))
     legend(figure, {"helps": helps, "harms": harms})

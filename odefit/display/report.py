@@ -24,13 +24,14 @@ from odefit.files import write_whole
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
-.success, .failure, .caution { padding: .6rem 1rem; border-left: .4rem solid; margin: .6rem 0 }
+.success, .failure, .caution { padding: .6rem 1rem; border-left: .4rem solid; margin: .6rem 0; overflow-wrap: anywhere }
 .success { border-color: #0072B2; background: #eaf4fa }
 .failure { border-color: #D55E00; background: #fcece0 }
 .caution { border-color: #E69F00; background: #fdf6e3 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { display: block; overflow-x: auto; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem 1.4rem .15rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd }
 pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f6f6f6; padding: 1rem; font-size: 14px }
+pre { max-height: 24rem; overflow-y: auto }
 img { max-width: 100% }
 """
 
@@ -63,14 +64,16 @@ def page(fit: Fit, images: Mapping[str, bytes]) -> str:
     kind, (word, text) = "success" if fit.confirmed else "caution" if fit.success else "failure", headline(fit)
     versions = {name: version(name) for name in ("casadi", "numpy", "scipy", "sympy", "pandas")}
     settings = {"solver": fit._settings.solver or "default", "spline": fit._settings.spline}
+    figures = [f"<h2>{title}</h2>{_image(png, title)}" for title, png in images.items()]
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>odefit report</title>',
         f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style></head>',
         f'<body><h1>odefit report</h1><p class="{kind}"><strong>{word}.</strong> {escape(text)}</p>',
         *(f'<p class="caution"><strong>Caution.</strong> {escape(note)}</p>' for note in fit.notes),
+        *figures[:1],
         f"<h2>Equations</h2><pre>{escape(str(fit.model))}</pre>",
         f"<h2>Estimates</h2>{table.to_html(border=0, justify='left')}",
-        *(f"<h2>{title}</h2>{_image(png, title)}" for title, png in images.items()),
+        *figures[1:],
         f"<h2>Settings</h2>{_listing(facts(fit) | settings)}",
         f"<h2>Versions</h2>{_listing({'odefit': __version__, 'Python': platform.python_version(), **versions})}",
         "</body></html>\n",

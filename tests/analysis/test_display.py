@@ -63,7 +63,7 @@ def test_the_plots_of_the_search_show_its_records(pelts):
 def test_the_plots_of_a_community():
     fit = fitted(*of.models.simulation_study())
     np.testing.assert_array_equal(plots.interactions(fit).axes[0].images[0].get_array(), of.models.interactions(fit))
-    assert len(plots.network(fit).axes[0].patches) == 12
+    assert len(plots.network(fit, everything=True).axes[0].patches) == 12
     assert "a_4_4" in texts(of.sensitivities(fit).plot())
     assert "y3" in texts(plots.phase(fit, ["y1", "y2", "y3"]))
     assert plots.parameter_errors(fit, {"b_1": 2}).axes[0].patches[0].get_height() == abs(fit["b_1"] - 2)

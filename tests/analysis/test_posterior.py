@@ -69,6 +69,7 @@ def test_two_dimensions_cut_off_are_those_of_quadrature(change, low, high):
     assert "divergence" not in found.message and not found.defaults
 
 
+@pytest.mark.slow
 def test_ranks_of_truths_from_the_prior_are_uniform():
     assert posteriors.ranks(24, 100).apply(lambda own: stats.kstest(own, "uniform").pvalue).min() > 0.01
 
@@ -79,6 +80,7 @@ def population(count=6, **changes):
     return model, of.simulate(model, TIMES, values, pd.DataFrame(index=range(count)), noise=1.0, seed=0)
 
 
+@pytest.mark.slow
 def test_a_population_is_that_of_its_exact_marginal():
     spread = of.Parameter(random=True, spread=sd)
     model, table = population()
@@ -130,6 +132,7 @@ def test_intervals_bands_and_plots_come_from_the_draws(decay):
     assert len(decay.plot().axes) == 2 and decay.to_arviz().posterior["k"].shape == (2, 1000)
 
 
+@pytest.mark.slow
 def test_the_draws_depend_on_the_seed_alone(decay):
     here = of.sample(decay.fit, draws=20, chains=2, seed=1)
     with ThreadPoolExecutor(2) as threads:
@@ -151,6 +154,7 @@ def test_ctrl_c_keeps_the_draws(decay, monkeypatch):
     assert not found.success and "Interrupted" in found.message and len(found.draws) >= 190
 
 
+@pytest.mark.slow
 def test_a_default_prior_and_a_second_optimum_are_named():
     idle = sampled(DECAY.replace(observables={"y": y + 1e-9 * top}), draws=300)
     assert "posterior of top rests on its default prior" in idle.message and "top: LogNormal" in str(idle)
@@ -187,6 +191,7 @@ def test_the_command_writes_the_draws(decay, tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out/draws.csv")["k"], decay.draws["k"])
 
 
+@pytest.mark.slow
 def test_the_boarding_school_has_its_published_posterior(shared):
     model, table, *stored = posteriors.boarding_school()
     assert (np.array(posteriors.misses(sampled(model, table), *stored)) < 0.1).all()

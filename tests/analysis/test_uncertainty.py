@@ -87,6 +87,7 @@ def test_what_is_undetermined_is_said_in_words(rate, words, combination):
     assert of.profile(fit, fit.model.parameters[0]).intervals[["lower_open", "upper_open"]].all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_parametric_bootstrap_agrees_with_the_textbook(straight):
     found = of.bootstrap(straight, samples=150)
     assert found.failed == 0
@@ -157,6 +158,7 @@ def test_wald_intervals_under_laplace_noise_reach_as_far_as_a_median_varies():
     assert (found["upper"] - found["lower"]) / 2 == pytest.approx(1.96 * medians.std(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_profile_that_rests_on_a_laplace_prior_gives_the_priors_interval():
     model, data = line(noise=of.noise.Normal(1e4), priors=[of.priors.Laplace(a, 1, 0.1)])
     ends = of.profile(fitted(model.replace(parameters={b: 1}), data), a).intervals[["lower", "upper"]]

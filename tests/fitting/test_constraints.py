@@ -109,6 +109,7 @@ def test_the_default_finishes_hard_constraints_with_ipopt():
     assert "IPOPT" in str(fitted(*decay(constraints=[k >= 1])))
 
 
+@pytest.mark.slow
 def test_a_positive_state_stays_so(solver):
     z = sp.Symbol("z", positive=True)
     fit = fitted(of.Model({z: a}), table(z=np.maximum(2 - TIMES, 0)), solver=solver)

@@ -83,6 +83,7 @@ def test_prediction_bands_are_whole_counts_that_hold_the_laws_own(case):
     assert (np.diff(ends, axis=0) <= 1.5 * np.diff(own, axis=0) + 1).all()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_cross_validation_plots_and_saving_serve_counts(case, tmp_path):
     fit = case[0]
     wald, drawn = of.intervals(fit, k), of.bootstrap(fit, k, samples=40)

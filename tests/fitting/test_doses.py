@@ -89,6 +89,7 @@ def test_every_kind_of_dose_is_simulated_and_fitted_as_its_closed_form(kind, tmp
 
 
 @pytest.mark.parametrize("kind", ["additional", "rate", "lag and duration"])
+@pytest.mark.slow
 def test_every_solver_and_analysis_serves_doses_or_says_that_it_cannot(kind):
     model, doses, truth, _ = study(kind)
     data = of.simulate(model, TIMES, truth, doses=doses, noise=True, seed=0)
@@ -133,6 +134,7 @@ def test_a_dose_at_steady_state_is_the_sum_of_all_the_earlier_ones(kind, interva
     assert str(of.load(tmp_path / "fit.json")) == str(fit)
 
 
+@pytest.mark.slow
 def test_a_saturable_model_at_steady_state_is_where_many_doses_lead():
     model = of.Model({x: -2 * x, y: 2 * x - c * y / (k + y)}, initial={x: 0, y: 0}, doses=x, observables={"y": y})
     truth, subjects = {"c": 12, "k": 40}, {"ID": range(5), "AMT": [20, 40, 50, 60, 70], "II": 8}

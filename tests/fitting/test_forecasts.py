@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
 from click.testing import CliRunner
 from scipy.integrate import odeint
 
@@ -84,7 +85,7 @@ def test_it_is_saved_reported_and_analysed(fit, tmp_path):
     assert loaded.model == fit.model and "widths" in str(loaded)
     pd.testing.assert_frame_equal(of.intervals(loaded), of.intervals(fit))
     assert forecast(loaded, [0, 0.1, 0.1, 0.1]) == pytest.approx(forecast(fit, [0, 0.1, 0.1, 0.1]))
-    assert of.intervals(fit, "b_1/a_1_1")["estimate"].item() == pytest.approx(-1, abs=0.1)
+    assert of.intervals(fit, sp.Symbol("b_1") / sp.Symbol("a_1_1"))["estimate"].item() == pytest.approx(-1, abs=0.1)
 
 
 @pytest.mark.parametrize("solver", [of.GaussNewton(), of.Shooting(), of.Ipopt()], ids=repr)
@@ -112,6 +113,7 @@ def test_shares_draw_a_warning_and_bad_tables_are_named():
         of.models.community(TABLE, perturbations="diet")
 
 
+@pytest.mark.slow
 def test_read_counts_with_biomass_on_the_command_line(tmp_path):
     total = TABLE[NAMES].sum(axis=1)
     counts = TABLE.assign(**(5000 * TABLE[NAMES].div(total, axis=0)).round(), cfu=total)

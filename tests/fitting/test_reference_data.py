@@ -58,6 +58,7 @@ def test_fed_batch(solver):
     assert fitted(*real_data.fed_batch(), solver=solver).chi2 == pytest.approx(0.097312, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_three_mice(shared):
     model, data = of.models.three_mice(real_data.WORKBOOK)
     assert fitted(model, data).relative_error <= 0.25

@@ -82,6 +82,7 @@ def test_the_default_search_stops_at_the_same_start_with_workers(pelts):
 
 @posix
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_dask_survives_the_death_of_a_worker(serial, tmp_path):
     from distributed import Client, LocalCluster
 

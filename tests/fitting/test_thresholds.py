@@ -181,6 +181,7 @@ def test_what_has_no_end_is_named(words):
 
 
 @pytest.mark.parametrize("name", ["division", "a switch on a state", "a delay", "a delayed input"])
+@pytest.mark.slow
 def test_a_fit_needs_no_guess_and_every_analysis_serves_it_or_says_why_not(name, tmp_path):
     declared, values, exact = CASES[name]
     noise = np.random.default_rng(0).normal(0, 0.01, len(TIMES))

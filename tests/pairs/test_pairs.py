@@ -129,6 +129,7 @@ def closed_form(study, names):
     return covariance @ (design.T @ ((rows["y"] - offset) / sd) + 0.9 * precision), covariance
 
 
+@pytest.mark.slow
 def test_the_three_kinds_of_interval_agree_with_the_closed_form_or_with_each_other(case):
     study, fit, wald = case
     others = ("censoring", "upper limit", "laplace prior", "equality", "path inequality", "bound", "nonlinear")

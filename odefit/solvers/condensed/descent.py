@@ -66,17 +66,21 @@ def descend(program: Condensed, widths: Widths, here: Point) -> Solution:
         if (moved <= SETTLED or not learning) and (stuck or crawled >= CRAWLING_STEPS) and iteration > FIRST_LESSON:
             failure = "no step lowers the objective as it should" * bool(stuck and hope > 100 * CRAWL * misfit)
             break
-    return Solution(here, None if widths.prior is None else _errors(widths, here, normal), history, failure)
+    return Solution(here, None if widths.prior is None else _errors(program, widths, here), history, failure)
 
 
-def _errors(widths: Widths, here: Point, normal: Normal) -> Array:
+def _errors(program: Condensed, widths: Widths, here: Point) -> Array:
     """The root mean square distance of the estimate from what the data say under a much wider prior.
 
-    The posterior's own sd would take the prior at its word, and find every interaction near the common one.
+    The posterior's own sd would take the prior at its word, and find every interaction near the common one. And since
+    the noise model is a guess, the variance is the sandwich estimate wherever that is larger.
     """
+    normal = program.normal(here)
     gradient, matrix = widths.added(here.theta, normal.gradient, normal.matrix, 1 / WIDER**2)
     covariance = inverse(_damped(matrix, 1e-12))
-    return np.asarray(np.sqrt(np.diag(covariance) + (covariance @ gradient) ** 2))
+    scatter = program.normal(here, scatter=True).matrix + matrix - normal.matrix
+    variance = np.maximum(np.diag(covariance), np.sum((covariance @ scatter) * covariance, axis=1))
+    return np.asarray(np.sqrt(variance + (covariance @ gradient) ** 2))
 
 
 def _damped(matrix: Array, damping: float) -> Array:

@@ -147,8 +147,8 @@ class Condensed:
         """The objective."""
         return float(self.terms(point.r)[0].sum() + np.sum((point.first - self.centre) ** 2) / self._slack**2)
 
-    def normal(self, point: Point) -> Normal:
-        """The equations at a point."""
+    def normal(self, point: Point, scatter: bool = False) -> Normal:
+        """The equations at a point. With `scatter`, the matrix is the variance of the gradient, by the residuals."""
         count, (_, slope, curvature) = len(point.theta), self.terms(point.r) / 2
         by_w, others = self.rows.linear(point.w)[1], self.rows.role != Role.DATA
         direct = by_w[others][:, :count]
@@ -169,7 +169,11 @@ class Condensed:
             normal.gradient[columns] += pull[n:] - alone @ coupling
             whole = len(columns) == count
             block = matrix if whole else np.zeros((len(columns),) * 2, order="F")
-            for sign, part in ((1.0, rest), (-1.0, coupling)) if len(rows) and len(columns) else ():
+            parts = [(1.0, rest), (-1.0, coupling)]
+            if scatter:
+                follows, size = inverse.T @ coupling, np.where(curvature[rows] > 0, np.abs(point.r[rows]), 0.0)
+                parts = [(1.0, (rest - own @ follows) * size[:, None]), (1.0, follows / self._slack)]
+            for sign, part in parts if len(rows) and len(columns) else ():
                 blas.dsyrk(sign, np.ascontiguousarray(part).T, 1.0, block, lower=1, overwrite_c=1)
             if not whole:
                 matrix.ravel("F")[(columns[:, None] * count + columns).ravel()] += block.ravel("F")
