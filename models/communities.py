@@ -84,7 +84,7 @@ def community(
             stacklevel=2,
         )
     firsts, peaks = (wide.groupby("experiment").agg(name) for name in ("first", "max"))
-    appearing = ((firsts == 0) & (peaks > 0)).sum(axis=None) / max((firsts == 0).sum(axis=None), 1)
+    appearing = ((firsts == 0) & (peaks > 0)).to_numpy().sum() / max((firsts == 0).to_numpy().sum(), 1)
     absent = zeros == "absent" or (zeros is None and appearing < APPEARING)
     if absent:
         wide = wide.mask((firsts == 0).reindex(wide.index, level="experiment"))

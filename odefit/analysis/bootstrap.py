@@ -13,7 +13,7 @@ from odefit.analysis.quantities import Quantities, require_fit, trusted, warn_if
 from odefit.analysis.resampling import prior_shifts, resampled, simulated, with_other_priors
 from odefit.arrays import Array
 from odefit.diagnostics.information import quantile
-from odefit.errors import DataError, FitWarning, require_count
+from odefit.errors import DataError, FitWarning, ModelError, require_count
 from odefit.estimation.fitting import solve
 from odefit.estimation.guesses import guessed
 from odefit.estimation.mixed.result import MixedFit
@@ -145,6 +145,11 @@ def bootstrap(
         rows = [asked.at(values) for values in _refits(Pool(refit, (fit, method, seed), resources), samples)]
         table = pd.DataFrame(rows, columns=asked.names, dtype=float)
         return Bootstrap(table, pd.Series(asked.values, asked.names), samples - len(rows), asked.facts)
+    if method == "parametric" and fit.model._hierarchical is not None:
+        raise ModelError(
+            "A parametric bootstrap is biased under a Hierarchical prior, which trusts the first measurements. "
+            "Use bootstrap(fit, method='experiments')."
+        )
     information = trusted(fit)
     quantities = Quantities(fit, expressions)
     estimates, errors = pd.Series(quantities.values, index=quantities.names), quantities.errors()

@@ -13,10 +13,10 @@ import pandas as pd
 from scipy import special
 
 from odefit.analysis.pinned import Pinned, Point
-from odefit.analysis.quantities import Quantities, trusted
+from odefit.analysis.quantities import Quantities, require_fit, trusted
 from odefit.arrays import Array
 from odefit.diagnostics.information import LEAST_DOF, MOST_DOF, SIGNIFICANT, quantile
-from odefit.errors import FitWarning
+from odefit.errors import FitWarning, ModelError
 from odefit.estimation.result import Fit
 from odefit.search.host import single_threaded
 from odefit.search.parallel import Lost, Pool, Resources, progress_bar
@@ -111,6 +111,12 @@ def profile(
     >>> of.profile(fit, "gamma").intervals[["lower", "upper"]].round(2).values.tolist()
     [[0.41, 0.48]]
     """
+    require_fit(fit)
+    if fit._errors is not None:
+        raise ModelError(
+            "A profile needs a fixed objective, and this fit learned its Hierarchical prior. Use intervals(fit), or "
+            "hold the widths by fitting with solver=Shooting()."
+        )
     information, resources = trusted(fit), Resources(workers, executor, progress)
     quantities = Quantities(fit, expressions)
     dof, inflation = information.degrees((errors := quantities.errors()).parts)

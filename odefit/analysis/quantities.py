@@ -14,10 +14,10 @@ from odefit.errors import FitWarning, ModelError, listed
 from odefit.estimation.result import Fit
 from odefit.integration.lsoda import Lsoda
 from odefit.integration.records import Nodes
+from odefit.problem.places import Places
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Layout, Role, Rows
 from odefit.problem.terms import add_expression
-from odefit.problem.timeline import Places
 from odefit.symbolic.expressions import expression, resolve, several, text
 
 # An expression, and the experiment in which it is taken.

@@ -12,7 +12,7 @@ import scipy
 
 from odefit.arrays import LARGEST_LOG, Array, groups
 from odefit.problem.constraints import Path
-from odefit.problem.timeline import Places
+from odefit.problem.places import Places
 from odefit.problem.unknowns import FAR_BELOW
 
 # Between the nodes of a coarse mesh a logarithm can overshoot by many decades. A new mesh keeps this much of that.

@@ -14,7 +14,8 @@ from numpy.polynomial import Polynomial
 from odefit.arrays import Array
 from odefit.codegen.dynamics import LOG_FLOOR
 from odefit.collocation.mesh import Mesh, Spline, radau
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import Timeline
 
 # A new mesh aims at this share of the tolerance. It cuts an interval into at most so many, and an experiment too.
 SAFETY, MOST_PARTS, MOST_INTERVALS = 0.4, 6.0, 4000

@@ -7,7 +7,8 @@ import numpy as np
 from odefit.arrays import Array
 from odefit.collocation.mesh import CubicMesh, Mesh
 from odefit.errors import ModelError, require_count
-from odefit.problem.timeline import NOWHERE, Places, Timeline
+from odefit.problem.places import NOWHERE, Places
+from odefit.problem.timeline import Timeline
 
 # Measurement times are mesh nodes while an experiment has no more than this many.
 MOST_ANCHORS = 400

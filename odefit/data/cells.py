@@ -124,7 +124,7 @@ class Column:
 
     def __init__(self, cells: Array, missing: Collection[str]) -> None:
         self.numeric = cells.dtype.kind in "fiub"
-        self.cells, self._missing = cells, missing
+        self.cells = cells
         self.marks: set[str] = set()
         self.unclear: str | None = None
         if self.numeric:

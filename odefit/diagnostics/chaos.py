@@ -13,7 +13,8 @@ from odefit.arrays import Array, groups
 from odefit.collocation.refinement import rates_along, scaled_stiffness
 from odefit.diagnostics.records import Estimate
 from odefit.integration.records import Nodes
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import Timeline
 
 # In e-folds: the growth beyond which one integration proves nothing, and that allowed within a segment.
 CHAOTIC_GROWTH, SEGMENT_GROWTH = 8.0, 1.5

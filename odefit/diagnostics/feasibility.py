@@ -13,11 +13,11 @@ import numpy as np
 from odefit.arrays import Array
 from odefit.diagnostics.records import Estimate
 from odefit.problem.constraints import along_path, constraints_of, instants, unguarded
+from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
 from odefit.problem.program import FEASIBLE, constraint_units
 from odefit.problem.rows import Layout, Role, Rows
 from odefit.problem.terms import add_expression
-from odefit.problem.timeline import NOWHERE, Places
 from odefit.problem.unknowns import Coordinates
 from odefit.symbolic.constraints import Constraint
 

@@ -18,9 +18,10 @@ from odefit.integration.integrator import Integrator
 from odefit.integration.lsoda import Lsoda
 from odefit.integration.records import Nodes, Seeds
 from odefit.integration.shooting import ShootingProgram
+from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Role, Rows
-from odefit.problem.timeline import NOWHERE, Places, Timeline
+from odefit.problem.timeline import Timeline
 from odefit.problem.unknowns import Magnitudes
 
 # The tolerances of LSODA, and of the native integrator where LSODA fails.

@@ -15,10 +15,11 @@ from odefit.estimation.given import dose_table, initial_values, input_courses, s
 from odefit.integration.lsoda import trajectory
 from odefit.integration.records import IntegrationError, Nodes
 from odefit.problem.marks import Given, doses_given
+from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Layout, Role, Rows
 from odefit.problem.terms import Points, add_expression
-from odefit.problem.timeline import NOWHERE, Places, Timeline
+from odefit.problem.timeline import Timeline
 from odefit.symbolic.increments import windows_in, with_windows
 
 

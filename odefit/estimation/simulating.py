@@ -24,8 +24,8 @@ from odefit.estimation.given import (
 from odefit.estimation.mixed.drawing import drawn
 from odefit.estimation.prediction import Forecast
 from odefit.integration.records import Nodes
+from odefit.problem.places import NOWHERE
 from odefit.problem.problem import Problem
-from odefit.problem.timeline import NOWHERE
 from odefit.problem.warnings import warnings_of
 from odefit.problem.windows import previous
 from odefit.symbolic.expressions import name_of

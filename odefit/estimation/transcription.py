@@ -18,9 +18,9 @@ from odefit.errors import FitWarning, ModelError
 from odefit.estimation.fitting import bound, checked_settings, require_splines_serve, solve
 from odefit.estimation.guesses import guessed
 from odefit.estimation.result import Fit
+from odefit.problem.places import NOWHERE
 from odefit.problem.problem import Problem
 from odefit.problem.program import WORKING_LEVEL
-from odefit.problem.timeline import NOWHERE
 from odefit.search.search import Limits
 from odefit.search.starts import Starts
 from odefit.solvers.first_curves import first_states

@@ -23,8 +23,8 @@ from odefit.formats.declarations import assumptions, decoded, encoded, symbols_o
 from odefit.formats.migration import data_from_version_1, from_version_1
 from odefit.integration.records import Nodes
 from odefit.problem.constraints import constraints_of
+from odefit.problem.places import Places
 from odefit.problem.problem import Problem
-from odefit.problem.timeline import Places
 from odefit.search.ranking import starts_table
 from odefit.search.storage import estimate_from_json, estimate_to_json, floats, plain
 from odefit.solvers.options import GaussNewton, Ipopt, Settings, Shooting

@@ -11,7 +11,8 @@ from odefit.codegen.kernel import Call
 from odefit.integration.plans import Plans
 from odefit.integration.records import IntegrationError, Nodes
 from odefit.integration.stepping import integrate, tolerances
-from odefit.problem.timeline import FORCED_STEPS, Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import FORCED_STEPS, Timeline
 
 # Every experiment is read at the times of all the others, so no more than so many go together.
 MOST_ABREAST = 64

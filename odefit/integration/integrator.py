@@ -12,7 +12,8 @@ from odefit.integration.periodic import Periodic
 from odefit.integration.plans import Plans
 from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.problem.marks import BACKWARDS
-from odefit.problem.timeline import HORIZON, Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import HORIZON, Timeline
 
 # Settling is tried for these multiples of the experiments' span, one after another; under forcing, for the last.
 SETTLING = (1e4, 1e7, HORIZON)

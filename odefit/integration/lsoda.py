@@ -15,7 +15,8 @@ from odefit.integration.integrator import EARLIER, SETTLED, SETTLED_FLOOR, SETTL
 from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.integration.stepping import Stepper, stepper, tolerances
 from odefit.integration.switched.located import Located
-from odefit.problem.timeline import FORCED_STEPS, Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import FORCED_STEPS, Timeline
 
 # The nominal seconds of one call of a small right-hand side, and of setting out on a piece.
 CALL_WORK, PIECE_WORK = 4e-6, 3e-4

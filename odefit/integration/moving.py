@@ -17,7 +17,8 @@ from odefit.codegen.dynamics import Dynamics
 from odefit.codegen.kernel import kernel
 from odefit.problem.inputs import constant
 from odefit.problem.marks import Changes, Flow, Mark, flow_course
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import Timeline
 from odefit.symbolic.expressions import symbols_in
 
 

@@ -22,7 +22,8 @@ from odefit.integration.compiled.radau import Control, workspace
 from odefit.integration.integrator import Integrator
 from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.integration.switched.room import failure, longer, new_switches, new_tape, shortest_step
-from odefit.problem.timeline import FORCED_STEPS, Places
+from odefit.problem.places import Places
+from odefit.problem.timeline import FORCED_STEPS
 
 # The absolute tolerance, as a share of the relative one times a state's size.
 ABSOLUTE_SHARE = 1e-3

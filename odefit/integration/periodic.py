@@ -14,7 +14,8 @@ from odefit.arrays import Array
 from odefit.errors import listed
 from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.problem.inputs import Course
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import Timeline
 
 MOST_ITERATIONS = 60
 # Newton's method ends when no state moves by more than so many tolerances of its value, or of this share of its size.
@@ -97,7 +98,8 @@ class Periodic:
             if not moving.any():
                 if not stable.all():
                     raise IntegrationError(_UNSETTLED.format("the states pile up, or depend on where they began"))
-                return states, sparse.block_diag(inverse, format="csr") @ jacobian[:, states.size :]
+                blocks = sparse.block_diag([sparse.coo_array(each) for each in inverse], format="csr")
+                return states, blocks @ jacobian[:, states.size :]
         names = listed(y for y, moves in zip(inner.model.states, moving.any(axis=0), strict=True) if moves)
         raise IntegrationError(_UNSETTLED.format(f"{names} would go on changing"))
 

@@ -8,7 +8,8 @@ import sympy as sp
 
 from odefit.arrays import Array, groups
 from odefit.codegen.kernel import Kernel, kernel
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import Timeline
 from odefit.symbolic.expressions import symbols_in
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from odefit.arrays import Array
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.places import Places
+from odefit.problem.timeline import Timeline
 
 
 class IntegrationError(ArithmeticError):

@@ -8,11 +8,12 @@ import sympy as sp
 from odefit.arrays import Array, groups
 from odefit.codegen.kernel import Kernel, kernel
 from odefit.errors import ModelError
+from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Layout, Role
 from odefit.problem.signs import safe_logs, signs
 from odefit.problem.terms import Form, add_expression, arguments, once
-from odefit.problem.timeline import NOWHERE, Places, Timeline
+from odefit.problem.timeline import Timeline
 from odefit.symbolic.constraints import Constraint
 from odefit.symbolic.expressions import Delayed, symbols_in
 

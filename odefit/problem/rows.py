@@ -20,7 +20,7 @@ from scipy import sparse
 from odefit.arrays import Array
 from odefit.codegen.kernel import Call, Kernel
 from odefit.codegen.losses import Loss
-from odefit.problem.timeline import Places
+from odefit.problem.places import Places
 
 
 class Role(IntEnum):

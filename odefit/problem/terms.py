@@ -14,9 +14,10 @@ from odefit.codegen.losses import Loss, compiled_loss
 from odefit.errors import ModelError
 from odefit.problem.counting import COUNT, LEAST, MEAN, SHAPE, formulas
 from odefit.problem.measurements import Series
+from odefit.problem.places import Places
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Layout, Role
-from odefit.problem.timeline import Places, Timeline
+from odefit.problem.timeline import Timeline
 from odefit.symbolic.counts import LEAST_MEAN, Count
 from odefit.symbolic.delays import delays_in, of_symbols
 from odefit.symbolic.expressions import Delayed, supported

@@ -1,13 +1,12 @@
 """The experiments as sequences of pieces, within each of which the right-hand side is smooth.
 
 A piece begins at the start, at an event or dose, at a change of an input, and at a switch or a narrow pulse in time.
-A place on the path is a piece and a time `tau` since it began. Events that coincide are parted by pieces of length
-zero. Settling to a steady state is a piece of infinite length; before the start, time stands still in it.
+Events that coincide are parted by pieces of length zero. Settling to a steady state is a piece of infinite length;
+before the start, time stands still in it.
 """
 
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
@@ -22,6 +21,7 @@ from odefit.errors import DataError, ModelError
 from odefit.problem.forcing import CELLS, Forcing, switches, time_margin
 from odefit.problem.inputs import Course, constant
 from odefit.problem.marks import Changes, Flow, Given, Mark, applies, dose_marks, event_marks, flow_course
+from odefit.problem.places import NOWHERE, Places
 from odefit.problem.unknowns import Unknowns
 from odefit.symbolic.expressions import symbols_in
 from odefit.symbolic.model import Model
@@ -34,36 +34,6 @@ HORIZON, FAR_CELLS = 1e10, 1000
 FORCED_STEPS = 200
 
 
-@dataclass(frozen=True)
-class Places:
-    """Places on the path."""
-
-    piece: Array
-    tau: Array
-
-    def __len__(self) -> int:
-        return len(self.piece)
-
-    def __getitem__(self, which: Any) -> "Places":
-        return Places(self.piece[which], self.tau[which])
-
-    def __add__(self, other: "Places") -> "Places":
-        return Places(np.concatenate([self.piece, other.piece]), np.concatenate([self.tau, other.tau]))
-
-    @property
-    def keys(self) -> Array:
-        """Complex numbers, which NumPy sorts by piece and then by tau."""
-        keys = self.piece.astype(complex)
-        keys.imag = self.tau
-        return keys
-
-    def distinct(self) -> tuple["Places", Array]:
-        """The distinct places in order, and where each of these is among them."""
-        keys, inverse = np.unique(self.keys, return_inverse=True)
-        return Places(keys.real.astype(int), keys.imag), inverse
-
-
-NOWHERE = Places(np.empty(0, dtype=int), np.empty(0))
 _NO_THETA = np.empty(0)
 
 

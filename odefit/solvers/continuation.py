@@ -11,8 +11,8 @@ from odefit.collocation.discretisation import Collocation
 from odefit.collocation.refinement import finer
 from odefit.optimisation.augmented_lagrangian import LOOSE, STAGE_ITERATIONS, STRIDE, levels
 from odefit.optimisation.levenberg_marquardt import Minimum, minimise
+from odefit.problem.places import NOWHERE, Places
 from odefit.problem.program import WORKING_LEVEL
-from odefit.problem.timeline import NOWHERE, Places
 from odefit.solvers.iterate import Iterate, Task
 
 # From this level on the mesh follows the spline, but need only be good to this tolerance.

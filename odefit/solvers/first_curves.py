@@ -7,9 +7,9 @@ import numpy as np
 from odefit.arrays import Array, groups
 from odefit.integration.lsoda import Lsoda
 from odefit.integration.records import IntegrationError, Nodes
+from odefit.problem.places import Places
 from odefit.problem.problem import Problem
 from odefit.problem.signs import signs
-from odefit.problem.timeline import Places
 from odefit.solvers.records import Start
 
 # A simulated first curve is integrated to this tolerance, in at most so many steps.

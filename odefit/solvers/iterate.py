@@ -14,9 +14,9 @@ from odefit.integration.integrator import Integrator
 from odefit.integration.records import Nodes
 from odefit.optimisation.levenberg_marquardt import FIRST_DAMPING, Minimum
 from odefit.optimisation.monitor import Monitor
+from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
 from odefit.problem.program import Program
-from odefit.problem.timeline import NOWHERE, Places
 from odefit.problem.unknowns import Magnitudes
 from odefit.solvers.options import Settings
 

@@ -24,8 +24,8 @@ from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.integration.shooting import SHRINKING, ShootingProgram, segment_starts
 from odefit.optimisation.trust_region import FIRST_RADIUS, Point, Region
 from odefit.problem.measurements import FIRST_NOISE
+from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
-from odefit.problem.timeline import NOWHERE, Places
 from odefit.problem.unknowns import Magnitudes
 from odefit.solvers.records import Outcome, Start
 

@@ -12,7 +12,7 @@ from odefit.collocation.splines import first_mesh
 from odefit.estimation.fitting import bound
 from odefit.optimisation.box import within_box
 from odefit.optimisation.normal_equations import NormalEquations
-from odefit.problem.timeline import Places
+from odefit.problem.places import Places
 
 
 def test_the_cubic_spline_and_its_jacobians_are_scipys_not_a_knot_spline():

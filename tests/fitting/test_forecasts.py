@@ -88,6 +88,14 @@ def test_it_is_saved_reported_and_analysed(fit, tmp_path):
     assert of.intervals(fit, sp.Symbol("b_1") / sp.Symbol("a_1_1"))["estimate"].item() == pytest.approx(-1, abs=0.1)
 
 
+def test_the_analyses_serve_it_or_say_why_not(fit):
+    drawn = of.bootstrap(fit, "a_1_2", samples=3, method="experiments", workers=1)
+    assert drawn.samples["a_1_2"].to_numpy() == pytest.approx(-0.6, abs=0.15)
+    for analysis in (of.bootstrap, of.profile):
+        with pytest.raises(of.ModelError, match="Hierarchical"):
+            analysis(fit, "a_1_2")
+
+
 @pytest.mark.parametrize("solver", [of.GaussNewton(), of.Shooting(), of.Ipopt()], ids=repr)
 def test_every_solver_goes_on_from_the_learned_prior(solver):
     found = of.fit(*of.models.community(TABLE[TABLE["experiment"] < 10], perturbations="u"), solver=solver)

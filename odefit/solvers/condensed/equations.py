@@ -20,11 +20,11 @@ from odefit.collocation.mesh import Mesh, radau
 from odefit.diagnostics.verification import resolved_sizes
 from odefit.integration.choice import native
 from odefit.integration.records import IntegrationError, Nodes
+from odefit.problem.places import Places
 from odefit.problem.problem import Problem
 from odefit.problem.program import BLUNT
 from odefit.problem.rows import Role, Rows
 from odefit.problem.terms import measured_layout
-from odefit.problem.timeline import Places
 from odefit.symbolic.priors import Hierarchical
 
 # An experiment has at least so many intervals, of this degree. A piece may take so many steps of the integrator.
