@@ -28,7 +28,12 @@ def forecasts(table, folds, perturbations=()):
     return pd.concat(found), f"{failed} failed, longest fit {longest:.1f} s"
 
 
-def species(seed=0):
+def species():
+    for seed in (0, 1):
+        species_split(seed)
+
+
+def species_split(seed):
     table = pd.read_csv(SHARED / "references/microbiome_25_species/data.csv").iloc[:, :27]
     table = table.rename(columns={"Experiments": "experiment", "Time": "time"})
     names = np.sort(table["experiment"].unique())[np.random.RandomState(seed).permutation(95)]
