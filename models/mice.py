@@ -3,19 +3,24 @@
 import os
 import warnings
 from collections.abc import Iterable
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 import sympy as sp
 
 import odefit as of
+from odefit import limits
+from odefit.files.whole import read_whole
+from odefit.files.workbooks import open_workbook, using_openpyxl
+from odefit.limits import Tally
 from odefit.models.lotka import growth_rates, interactions, lotka_volterra
 
 SOURCE = (
     "Dataset S1 of Stein et al. 2013, PLoS Computational Biology 9(12): e1003388 (doi:10.1371/journal.pcbi.1003388)"
 )
 MICE, DAYS = (2, 5, 8), (1, 3, 7, 14, 21)
+# The sheets that are read have a row for each of eleven taxa, and a few more. Nothing beyond this many is looked at.
+_SHEET_ROWS = 100
 # The taxa that are present in every sample, in the workbook's order, with their typical abundances.
 TAXA = {
     "Blautia": 0.017,
@@ -100,9 +105,9 @@ def _simulated(model: of.Model) -> pd.DataFrame:
 def _read(workbook: str | os.PathLike[str]) -> pd.DataFrame:
     """Sheet Y has a column per sample but for each mouse's last, which follows from the log differences in F."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # openpyxl reports the workbook's formatting extensions
-            sheets = pd.read_excel(workbook, sheet_name=["Y", "F"], header=None, index_col=0)
+        book, _ = open_workbook(read_whole(workbook, "a workbook", Tally(limits.TABLE_BYTES, workbook)))
+        with using_openpyxl("A sheet is damaged"):
+            sheets = pd.read_excel(book, ["Y", "F"], header=None, index_col=0, nrows=_SHEET_ROWS, engine="openpyxl")
         values, slopes = (sheet.rename(index=lambda label: str(label).strip()).T for sheet in sheets.values())
         tables = []
         for mouse in MICE:
@@ -116,6 +121,6 @@ def _read(workbook: str | os.PathLike[str]) -> pd.DataFrame:
                     {"mouse": mouse, "day": DAYS, **dict(zip(TAXA, np.vstack([abundances, last]).T, strict=True))}
                 )
             )
-    except (OSError, ValueError, KeyError, IndexError, BadZipFile) as error:
+    except (ValueError, KeyError, IndexError) as error:
         raise of.DataError(f"{workbook} cannot be read as {SOURCE}: {error}") from None
     return pd.concat(tables, ignore_index=True)

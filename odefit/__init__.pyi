@@ -25,7 +25,7 @@ from .estimation.result import Fit as Fit
 from .estimation.simulating import simulate as simulate
 from .estimation.transcription import Transcription as Transcription, transcribe as transcribe
 from .formats.petab.reading import read_petab as read_petab
-from .formats.saved import load as load
+from .formats.saved.file import load as load
 from .formats.sbml.reading import read_sbml as read_sbml
 from .solvers.options import GaussNewton as GaussNewton, Ipopt as Ipopt, Shooting as Shooting, Solver as Solver
 from .symbolic.delays import delayed as delayed

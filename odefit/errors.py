@@ -1,5 +1,7 @@
 """The exceptions and the warning that odefit raises."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -12,8 +14,22 @@ class DataError(ValueError):
     """A table or file that cannot be read, or that does not suit the model."""
 
 
+class InputError(DataError, ModelError):
+    """A refusal that may be caught as either kind, since a file or a limit can concern both the model and the data."""
+
+
 class FitWarning(UserWarning):
     """A fit failed, or something about it deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Give a `FitWarning` that points at the user's own line, however deep in the package its cause was found."""
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("odefit", "contextlib"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def listed(items: Iterable[object], most: int = 8, separator: str = ", ") -> str:

@@ -1,4 +1,5 @@
 import os
+import signal
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib import pyplot as plt
 from shared_cases import SHARED
+from sympy.parsing import sympy_parser
 
 import odefit as of
 
@@ -37,3 +39,25 @@ def pelts():
 def closed_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def no_text_is_parsed(monkeypatch):
+    """Fail any test in which a text reaches sympy's parser, as it would through a constructor such as `sympy.log`."""
+    parsed = []
+
+    def refuse(text, *_, **__):
+        parsed.append(text)
+        raise AssertionError(f"sympy was asked to parse {text!r}")
+
+    monkeypatch.setattr(sympy_parser, "parse_expr", refuse)
+    yield
+    assert not parsed
+
+
+@pytest.fixture
+def ctrl_c():
+    """Let SIGINT raise KeyboardInterrupt. A process that a shell runs in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

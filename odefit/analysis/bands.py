@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import sympy as sp
 
+from odefit import stopping
 from odefit.analysis.posterior.record import Posterior
 from odefit.analysis.posterior.summaries import credible_bands
 from odefit.analysis.quantities import trusted
@@ -16,6 +16,7 @@ from odefit.estimation.result import Fit
 from odefit.problem.measurements import Series, transformed
 from odefit.problem.terms import noise_loss
 from odefit.symbolic.counts import Binomial, Count
+from odefit.symbolic.expressions import to_sympy
 
 # A band is drawn until it is this many times wider than an undetermined parameter's interval would be.
 WIDEST = 100.0
@@ -23,6 +24,7 @@ WIDEST = 100.0
 NODES, WIDEST_LOG = 15, 2.0
 
 
+@stopping.raise_interrupt()
 def bands(fit: Fit | Posterior, times: Any, experiment: Any = None, *, level: float = 0.95) -> pd.DataFrame:
     """Give pointwise bands for the true curve, and for a new measurement.
 
@@ -77,7 +79,7 @@ def bands(fit: Fit | Posterior, times: Any, experiment: Any = None, *, level: fl
                 else:
                     scale /= np.abs(transformed(series.noise, value)[1])
                     wider = _around(value, _with_noise(information, series, own, scale, group, level), log)
-        floor = 0.0 if sp.sympify(expr).is_nonnegative else -np.inf
+        floor = 0.0 if to_sympy(expr).is_nonnegative else -np.inf
         columns = {"predicted": value, "sd": np.where(undefined[k], np.nan, own.sd), "lower": np.maximum(lower, floor)}
         columns["upper"] = np.minimum(upper, 1) if series is not None and isinstance(series.noise, Binomial) else upper
         columns |= {"prediction_lower": wider[0], "prediction_upper": wider[1]}

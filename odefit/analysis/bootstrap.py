@@ -1,27 +1,30 @@
 """The bootstrap: fitting again to simulated or resampled data."""
 
-import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from odefit import stopping
 from odefit.analysis.populations import PopulationQuantities, refit
 from odefit.analysis.quantities import Quantities, require_fit, trusted, warn_if_failed
 from odefit.analysis.resampling import prior_shifts, resampled, simulated, with_other_priors
 from odefit.arrays import Array
 from odefit.diagnostics.information import quantile
-from odefit.errors import DataError, FitWarning, ModelError, require_count
+from odefit.errors import DataError, ModelError, require_count, warn
 from odefit.estimation.fitting import solve
 from odefit.estimation.guesses import guessed
 from odefit.estimation.mixed.result import MixedFit
 from odefit.estimation.result import Fit
 from odefit.problem.problem import Problem
-from odefit.search.parallel import Lost, Pool, Resources, progress_bar
+from odefit.search.parallel import Lost, Resources, collect
 from odefit.search.search import Limits
 
+# Fewer refits have no spread.
+MIN_SAMPLES = 2
 # Once this share of the refits has failed, the rest may be a biased sample.
 MANY_FAILED = 0.05
 # An interval is widened on the log scale unless it reaches below the median by this factor.
@@ -44,12 +47,15 @@ class Bootstrap:
     facts : pandas.DataFrame
         By name, what the fit itself says: whether it is ``identifiable``, the ``dof`` of its spread, whether it is
         positive (``log``), and its ``lower`` and ``upper`` limits.
+    interrupted : bool
+        Whether Ctrl-C ended it early. The refits that had not finished count neither as samples nor as failed.
     """
 
     samples: pd.DataFrame
     estimates: pd.Series
     failed: int
     facts: pd.DataFrame | None = None
+    interrupted: bool = False
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Give percentile intervals, widened from the normal quantile to Student's if the spread is itself estimated.
@@ -88,9 +94,13 @@ class Bootstrap:
         return samples(self)
 
     def __repr__(self) -> str:
-        return f"{len(self.samples)} refits, and {self.failed} that failed\n{self.intervals().to_string()}"
+        heading = f"{len(self.samples)} refits, and {self.failed} that failed"
+        if self.interrupted:
+            heading = f"INTERRUPTED after {heading}"
+        return f"{heading}\n{self.intervals().to_string()}"
 
 
+@stopping.raise_interrupt()
 def bootstrap(
     fit: Fit,
     expressions: Any = None,
@@ -121,6 +131,7 @@ def bootstrap(
     Returns
     -------
     Bootstrap
+        After Ctrl-C it has the refits so far, and a `FitWarning` is given.
 
     Examples
     --------
@@ -131,7 +142,7 @@ def bootstrap(
     """
     if method not in ("parametric", "experiments"):
         raise ValueError(f"method must be 'parametric' or 'experiments', not {method!r}.")
-    require_count("samples", samples, 2)
+    require_count("samples", samples, MIN_SAMPLES)
     require_fit(fit)
     if method == "experiments" and (len(fit.data.experiments) < 3 or any(e.experiments for e in fit.model.events)):
         raise DataError(
@@ -142,9 +153,14 @@ def bootstrap(
     if isinstance(fit, MixedFit):
         warn_if_failed(fit)
         asked = PopulationQuantities(fit, expressions)
-        rows = [asked.at(values) for values in _refits(Pool(refit, (fit, method, seed), resources), samples)]
-        table = pd.DataFrame(rows, columns=asked.names, dtype=float)
-        return Bootstrap(table, pd.Series(asked.values, asked.names), samples - len(rows), asked.facts)
+        refits = _run_refits(refit, (fit, method, seed), samples, resources)
+        return Bootstrap(
+            samples=pd.DataFrame(list(map(asked.at, refits.rows)), columns=asked.names, dtype=float),
+            estimates=pd.Series(asked.values, asked.names),
+            failed=refits.failed,
+            facts=asked.facts,
+            interrupted=refits.interrupted,
+        )
     if method == "parametric" and fit.model._hierarchical is not None:
         raise ModelError(
             "A parametric bootstrap is biased under a Hierarchical prior, which trusts the first measurements. "
@@ -164,22 +180,37 @@ def bootstrap(
         }
         estimates, facts = estimates[list(expressions)], facts.loc[list(expressions)]
         facts = facts.assign(dof=len(fit.data.experiments) - 1.0)
-    rows = _refits(Pool(_refit, (fit, expressions, method, seed, {}), resources), samples)
-    return Bootstrap(pd.DataFrame(rows, columns=estimates.index, dtype=float), estimates, samples - len(rows), facts)
+    refits = _run_refits(_refit, (fit, expressions, method, seed, {}), samples, resources)
+    return Bootstrap(
+        samples=pd.DataFrame(refits.rows, columns=estimates.index, dtype=float),
+        estimates=estimates,
+        failed=refits.failed,
+        facts=facts,
+        interrupted=refits.interrupted,
+    )
 
 
-def _refits(pool: Pool, samples: int) -> list[Any]:
-    """The results of those that succeed, in order."""
-    rows = {}
-    with progress_bar("bootstrap", samples, pool.resources.progress) as tick:
-        for number, values in pool.run(range(samples)):
-            if values is not None and not isinstance(values, Lost):
-                rows[number] = values
-            tick()
-    if (failed := samples - len(rows)) > MANY_FAILED * samples:
-        message = f"{failed} of {samples} refits failed, so the rest may understate the spread."
-        warnings.warn(message, FitWarning, stacklevel=3)
-    return [rows[k] for k in sorted(rows)]
+class _Refits(NamedTuple):
+    """The results of the refits that succeeded, in order; the number that failed; and whether Ctrl-C ended them."""
+
+    rows: list[Any]
+    failed: int
+    interrupted: bool
+
+
+def _run_refits(function: Callable[[Any, int], Any], shared: Any, samples: int, resources: Resources) -> _Refits:
+    results, interrupted = collect(function, shared, range(samples), resources, "bootstrap")
+    rows = [values for values in results.values() if values is not None and not isinstance(values, Lost)]
+    failed = len(results) - len(rows)
+    if interrupted:
+        if len(rows) < MIN_SAMPLES:
+            raise KeyboardInterrupt
+        message = f"Interrupted after {len(results)} of {samples} refits. So few may understate the spread."
+        warn(message)
+    if failed > MANY_FAILED * len(results):
+        message = f"{failed} of {len(results)} refits failed, so the rest may understate the spread."
+        warn(message)
+    return _Refits(rows=rows, failed=failed, interrupted=interrupted)
 
 
 def _refit(shared: tuple[Fit, Any, str, int, dict[str, Quantities]], number: int) -> Array | None:

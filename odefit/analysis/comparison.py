@@ -1,16 +1,17 @@
 """Comparing models that were fitted to the same data."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from odefit import stopping
 from odefit.analysis.quantities import require_fit
-from odefit.errors import DataError, FitWarning, listed
+from odefit.errors import DataError, listed, warn
 from odefit.estimation.result import Fit
 
 
+@stopping.raise_interrupt()
 def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
     """Set fits side by side, by AIC and BIC. Lower is better.
 
@@ -51,7 +52,7 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
                 "their likelihoods cannot be compared. Fit the same columns, with the same detection limits."
             )
     if failed := [name for name, fit in every.items() if not fit.success]:
-        warnings.warn(f"These fits failed, and are not ranked: {listed(failed)}.", FitWarning, stacklevel=2)
+        warn(f"These fits failed, and are not ranked: {listed(failed)}.")
     rows = [(f.success, f._estimated, f.log_likelihood, f.aic, f.bic) for f in every.values()]
     table = pd.DataFrame(rows, list(every), ["success", "parameters", "log_likelihood", "aic", "bic"])
     for name in ("aic", "bic"):

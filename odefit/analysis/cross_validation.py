@@ -1,21 +1,22 @@
 """Choosing lambda and a prior's weight by how well they predict what the fit has not seen."""
 
 import dataclasses
-import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from odefit import stopping
 from odefit.analysis.folds import along_path, make_folds
-from odefit.errors import DataError, FitWarning, ModelError, listed, require_count
+from odefit.diagnostics.records import Status
+from odefit.errors import DataError, ModelError, listed, require_count, warn
 from odefit.estimation.fitting import bound, checked_settings, fit
 from odefit.estimation.result import Fit
 from odefit.problem.problem import Problem
-from odefit.search.parallel import Lost, Pool, Resources, progress_bar
+from odefit.search.parallel import Lost, Resources, collect
 from odefit.solvers.options import GaussNewton, Ipopt, Settings
 from odefit.symbolic.model import Model
 
@@ -37,7 +38,9 @@ class CrossValidation:
     error, baseline : float
         Its error, and that of predicting each observable by its mean in the training data.
     fit : Fit
-        The fit to all the data at the best candidate.
+        The fit to all the data at the best candidate. After Ctrl-C it is unfinished, or None.
+    interrupted : bool
+        Whether Ctrl-C ended it early. The errors are then those of the folds that had finished.
     """
 
     table: pd.DataFrame
@@ -45,7 +48,8 @@ class CrossValidation:
     alpha: float | None
     error: float
     baseline: float
-    fit: Fit
+    fit: Fit | None
+    interrupted: bool = False
 
     def plot(self) -> Any:
         """Draw the errors; see `odefit.plots.cross_validation`."""
@@ -56,12 +60,14 @@ class CrossValidation:
     def __repr__(self) -> str:
         chosen = "".join(f", {k} {v:.3g}" for k, v in (("penalty", self.penalty), ("alpha", self.alpha)) if v)
         poor = "\nCAUTION: the model predicts little or no better than a constant."
+        heading = "INTERRUPTED. " if self.interrupted else ""
         return (
-            f"Held-out error {self.error:.3g}, against {self.baseline:.3g} for a constant{chosen}"
+            f"{heading}Held-out error {self.error:.3g}, against {self.baseline:.3g} for a constant{chosen}"
             f"{poor * (not self.error < USEFUL * self.baseline)}\n{self.table.to_string()}"
         )
 
 
+@stopping.raise_interrupt()
 def cross_validate(
     model: Model,
     data: Any,
@@ -107,6 +113,7 @@ def cross_validate(
     Returns
     -------
     CrossValidation
+        After Ctrl-C it has the folds so far, and a `FitWarning` is given.
 
     Examples
     --------
@@ -123,15 +130,37 @@ def cross_validate(
     for penalty, alpha in pairs:
         own = solver if penalty is None else dataclasses.replace(solver or GaussNewton(), penalty=penalty)
         candidates.append((model if alpha is None else _weighted(model, prior, alpha), checked_settings(own, spline)))
-    table, baseline = held_out(problem, candidates, folds, starts, seed, resources)
+    table, baseline, interrupted = held_out(problem, candidates, folds, starts, seed, resources)
     best = int(np.lexsort((table["error"].fillna(np.inf), table["failed"]))[0])
     if failed := table["failed"][best]:
-        warnings.warn(f"Even the best candidate failed on {failed} of the folds.", FitWarning, stacklevel=2)
+        warn(f"Even the best candidate failed on {failed} of the folds.")
     chosen, settings = candidates[best]
     options: dict[str, Any] = {"solver": settings.solver, "spline": spline, "starts": starts, "seed": seed}
-    final = fit(chosen, problem.data, **options, **vars(resources))
-    table = pd.concat([pd.DataFrame(pairs, columns=["penalty", "alpha"], dtype=float), table], axis=1)
-    return CrossValidation(table, *pairs[best], float(table["error"][best]), baseline, final)
+    final = None
+    if not interrupted:
+        with stopping.catch_interrupt() as interruption:
+            final = fit(chosen, problem.data, **options, **vars(resources))
+        if final is None:
+            warn("Interrupted before the fit to all the data, so .fit is None.")
+        interrupted = interruption.happened or final is None or final.status is Status.INTERRUPTED
+    penalty, alpha = pairs[best]
+    return CrossValidation(
+        table=pd.concat([pd.DataFrame(pairs, columns=["penalty", "alpha"], dtype=float), table], axis=1),
+        penalty=penalty,
+        alpha=alpha,
+        error=float(table["error"][best]),
+        baseline=baseline,
+        fit=final,
+        interrupted=interrupted,
+    )
+
+
+class HeldOut(NamedTuple):
+    """Each candidate's ``error, standard_error, failed``; the error of a constant; and whether folds are missing."""
+
+    table: pd.DataFrame
+    baseline: float
+    interrupted: bool
 
 
 def held_out(
@@ -141,26 +170,34 @@ def held_out(
     starts: int | None,
     seed: int,
     resources: Resources,
-) -> tuple[pd.DataFrame, float]:
-    """Each candidate's ``error, standard_error, failed``, and the error of a constant."""
-    parts, results, idle = make_folds(problem, folds, seed), {}, set[str]()
-    with progress_bar("folds", len(parts), resources.progress) as tick:
-        for fold, found in Pool(along_path, (problem, candidates, starts, seed), resources).run(parts):
-            lost = np.tile([[np.inf], [np.nan]], (len(candidates), 1, len(fold.held)))
-            results[int(fold.held[0])], needed = (lost, []) if isinstance(found, Lost) else found
-            idle.update(needed)
-            tick()
+) -> HeldOut:
+    """Score candidates on held-out data. At Ctrl-C, score them on the folds that are finished."""
+    parts = make_folds(problem, folds, seed)
+    finished, interrupted = collect(along_path, (problem, candidates, starts, seed), parts, resources, "folds")
+    results = {}
+    idle: set[str] = set()
+    for position, found in finished.items():
+        fold = parts[position]
+        lost = np.tile([[np.inf], [np.nan]], (len(candidates), 1, len(fold.held)))
+        results[int(fold.held[0])], needed = (lost, []) if isinstance(found, Lost) else found
+        idle.update(needed)
+    if interrupted:
+        if all(np.isnan(errors).all() for errors in results.values()):
+            raise KeyboardInterrupt
+        message = f"Interrupted after {len(finished)} of {len(parts)} folds. The errors are of those alone."
+        warn(message)
     failed = sum(np.isinf(errors[:, 0]).any(axis=1).astype(int) for errors in results.values())
     errors = np.concatenate([results[k] for k in sorted(results)], axis=2)
     if idle:
         cause = f"need {listed(sorted(idle))}, of which the training data say nothing"
         if np.isnan(errors).all():
             raise DataError(f"All the held-out values {cause}. Use more folds, or a number in place of 'experiments'.")
-        warnings.warn(f"Some held-out values {cause}. They are not scored.", FitWarning, stacklevel=3)
+        warn(f"Some held-out values {cause}. They are not scored.")
     squares = pd.DataFrame(np.where(np.isinf(errors[:, 0]), np.nan, errors[:, 0]).T ** 2)
     error = np.sqrt(squares.mean())
     table = pd.DataFrame({"error": error, "standard_error": squares.sem() / (2 * error), "failed": failed})
-    return table, float(np.sqrt((pd.Series(errors[0, 1]) ** 2).mean()))
+    baseline = float(np.sqrt((pd.Series(errors[0, 1]) ** 2).mean()))
+    return HeldOut(table=table, baseline=baseline, interrupted=interrupted)
 
 
 def _pairs(penalties: Any, alphas: Any, samples: int | None, seed: int) -> list[tuple[Any, Any]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odefit import stopping
 from odefit.analysis.quantities import require_fit
 from odefit.arrays import Array
 from odefit.data.table import experiment_position
@@ -24,6 +25,7 @@ ROUNDING = 1e-14
 Field = Callable[[Array], tuple[Array, Array]]
 
 
+@stopping.raise_interrupt()
 def equilibria(fit: Fit, experiment: Any = None, *, seed: int = 0) -> pd.DataFrame:
     """Find the states at which the model is at rest, with the inputs at their last values.
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from odefit import stopping
 from odefit.analysis.quantities import trusted
 from odefit.diagnostics.determination import findings
 from odefit.estimation.result import Fit
@@ -37,6 +38,7 @@ class Identifiability:
         return "\n".join(self.findings) or f"All {len(self.table)} unknowns are determined near this fit."
 
 
+@stopping.raise_interrupt()
 def identifiability(fit: Fit) -> Identifiability:
     """Say which unknowns, and which combinations of them, the data determine near a fit.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from odefit import stopping
 from odefit.analysis.bootstrap import bootstrap
 from odefit.analysis.populations import PopulationQuantities
 from odefit.analysis.posterior.record import Posterior
@@ -21,6 +22,7 @@ from odefit.estimation.result import Fit
 from odefit.symbolic.expressions import several
 
 
+@stopping.raise_interrupt()
 def intervals(
     fit: Fit | Posterior,
     expressions: Any = None,

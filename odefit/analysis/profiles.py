@@ -3,7 +3,6 @@
 The README of ProfileLikelihood.jl credits its use in systems biology to Raue et al. (2009).
 """
 
-import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,14 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from odefit import stopping
 from odefit.analysis.pinned import Pinned, Point
 from odefit.analysis.quantities import Quantities, require_fit, trusted
 from odefit.arrays import Array
 from odefit.diagnostics.information import LEAST_DOF, MOST_DOF, SIGNIFICANT, quantile
-from odefit.errors import FitWarning, ModelError
+from odefit.errors import ModelError, warn
 from odefit.estimation.result import Fit
 from odefit.search.host import single_threaded
-from odefit.search.parallel import Lost, Pool, Resources, progress_bar
+from odefit.search.parallel import Lost, Resources, collect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,6 +73,7 @@ class Profiles:
         return caution * (self.better is not None) + str(self.intervals.to_string())
 
 
+@stopping.raise_interrupt()
 def profile(
     fit: Fit,
     expressions: Any = None,
@@ -103,6 +104,7 @@ def profile(
     Returns
     -------
     Profiles
+        After Ctrl-C the ends that were not yet found are NaN, and a `FitWarning` is given.
 
     Examples
     --------
@@ -125,11 +127,15 @@ def profile(
     # The cost of a Laplace prior is distributed as chi-square with two degrees of freedom, not one.
     thresholds *= special.chdtri(1 + information.cornered_share(errors), 1 - level) / special.chdtri(1, 1 - level)
     tasks = [(k, side) for k in range(len(quantities.names)) for side in (-1, 1)]
-    walks: dict[tuple[int, int], tuple[list[Point], float, bool]] = {}
-    with progress_bar("profiles", len(tasks), progress) as tick, single_threaded():
-        for task, walk in Pool(_walk, (fit, expressions, thresholds, {}), resources).run(tasks):
-            walks[task] = ([], np.nan, False) if isinstance(walk, Lost) else walk
-            tick()
+    with single_threaded():
+        results, interrupted = collect(_walk, (fit, expressions, thresholds, {}), tasks, resources, "profiles")
+    if interrupted:
+        if not results:
+            raise KeyboardInterrupt
+        message = f"Interrupted after {len(results)} of {len(tasks)} ends of the profiles. The others are NaN."
+        warn(message)
+    walks: dict[tuple[int, int], tuple[list[Point], float, bool]] = {task: ([], np.nan, False) for task in tasks}
+    walks |= {tasks[position]: walk for position, walk in results.items() if not isinstance(walk, Lost)}
     sides = [(walks[k, -1], walks[k, 1]) for k in range(len(quantities.names))]
     ends = [(v, low[1], high[1], low[2], high[2]) for v, (low, high) in zip(quantities.values, sides, strict=True)]
     points = [(k, point) for (k, _), walk in sorted(walks.items()) for point in walk[0]]
@@ -138,7 +144,7 @@ def profile(
     if best is not None and best.delta < -BETTER * thresholds.min(initial=SIGNIFICANT):
         better = dict(zip(information.names, best.unknowns.tolist(), strict=True))
         message = f"Profiling found an objective lower by {-best.delta:.3g}. Fit again with guess= its .better."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return Profiles(
         pd.DataFrame([(quantities.names[k], *rest) for k, *rest in curves], columns=["name", "value", "delta"]),
         pd.DataFrame(ends, quantities.names, ["estimate", "lower", "upper", "lower_open", "upper_open"]),

@@ -1,6 +1,5 @@
 """The quantities that a user asks about: parameters, initial values, and expressions of them."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import sympy as sp
 
 from odefit.arrays import Array
 from odefit.diagnostics.information import Errors, Information
-from odefit.errors import FitWarning, ModelError, listed
+from odefit.errors import ModelError, listed, warn
 from odefit.estimation.result import Fit
 from odefit.integration.lsoda import Lsoda
 from odefit.integration.records import Nodes
@@ -42,7 +41,7 @@ def warn_if_failed(fit: Fit) -> None:
     """Warn that what follows from a failed fit cannot be trusted."""
     if not fit.success:
         message = f"This fit failed ({fit.status.value}), so what follows from it cannot be trusted."
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(message)
 
 
 def unknown_quantities(problem: Problem) -> dict[str, Quantity]:

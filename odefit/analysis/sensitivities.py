@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odefit import stopping
 from odefit.analysis.quantities import require_fit
 from odefit.errors import ModelError
 from odefit.estimation.given import started_by_hand
@@ -40,6 +41,7 @@ class Sensitivities:
         return f"Cumulative sensitivities, by experiment\n{self.cumulative.T}"
 
 
+@stopping.raise_interrupt()
 def sensitivities(fit: Fit, times: Any = None) -> Sensitivities:
     """Differentiate the integrated states by the parameters and the initial values, in each experiment.
 

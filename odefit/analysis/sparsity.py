@@ -5,16 +5,19 @@ a 1-norm's path it does not depend on units, and leaves no shrinkage to undo. Wh
 the model's own priors decide the order.
 """
 
+import copy
 import dataclasses
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 
+from odefit import stopping
 from odefit.analysis.cross_validation import held_out
 from odefit.analysis.quantities import require_fit
-from odefit.errors import ModelError, listed
+from odefit.errors import ModelError, listed, warn
 from odefit.estimation.fitting import solve
 from odefit.estimation.guesses import guessed
 from odefit.estimation.result import Fit
@@ -32,6 +35,7 @@ PATIENCE = 8.0
 MANY, AT_ONCE, TRIES = 12, 4, 4
 
 
+@stopping.raise_interrupt()
 def sparsify(
     fit: Fit,
     symbols: Any = None,
@@ -60,7 +64,8 @@ def sparsify(
     Returns
     -------
     Fit
-        Its model has the dropped parameters fixed at 0, and no `Sparse` prior on the others.
+        Its model has the dropped parameters fixed at 0, and no `Sparse` prior on the others. After Ctrl-C it is the
+        best so far, with a caution and a `FitWarning`.
     """
     require_fit(fit)
     if criterion not in ("bic", "aic", "cv"):
@@ -83,29 +88,47 @@ def sparsify(
         again = solve(problem, fit._settings, guessed(problem, earlier), Limits(1, seed))
         return again if again.success else None
 
-    path = [fit if _unshrunk(fit.model, candidates) is fit.model else refitted(fit, []) or fit]
-    patience = PATIENCE * np.log(len(fit._problem.measurements))
-    with progress_bar("terms", len(candidates), progress) as tick:
+    path = []
+    with stopping.catch_interrupt() as interruption, progress_bar("terms", len(candidates), progress) as tick:
+        path.append(fit if _unshrunk(fit.model, candidates) is fit.model else refitted(fit, []) or fit)
+        patience = PATIENCE * np.log(len(fit._problem.measurements))
         while score(path[-1]) <= min(map(score, path)) + patience:
             trials = (refitted(path[-1], dropped) for dropped in _proposals(path[-1], candidates))
             if (following := next(filter(None, trials), None)) is None:
                 break
             path.append(following)
             tick()
+    interrupted = interruption.happened
+    if interrupted and (len(path) < 2 or criterion == "cv"):
+        # There is no choice yet, or nothing to make it by.
+        raise KeyboardInterrupt
     best = min(path, key=score)
     if criterion == "cv":
         models: list[tuple[Model, Settings]] = [(each.model, each._settings) for each in path]
-        table = held_out(fit._problem, models, folds, None, seed, resources)[0]
-        table = table[table["failed"] == table["failed"].min()].fillna(np.inf)
-        least = table.loc[table["error"].idxmin()]
-        best = path[table.index[table["error"] <= least["error"] + least["standard_error"]][-1]]
-    best = refitted(best, []) or best if best is fit else best
+        table, _, interrupted = held_out(fit._problem, models, folds, None, seed, resources)
+        best = path[_find_sparsest_within_error(table)]
+    if best is fit:
+        best = copy.copy(fit) if interrupted else refitted(fit, []) or fit
+    remarks = []
     if dropped := [symbol for symbol in candidates if symbol in best.model.fixed]:
-        best._remarks += (
+        remarks.append(
             f"These terms were dropped by {criterion.upper()}: {listed(dropped)}. The standard errors take no "
-            "account of that choice.",
+            "account of that choice."
         )
+    if interrupted:
+        remarks.append("sparsify was interrupted, so this is only its choice so far. Run it again to finish.")
+        warn(remarks[-1])
+    best._remarks += tuple(remarks)
+    # The cautions are cached once they have been asked for.
+    vars(best).pop("notes", None)
     return best
+
+
+def _find_sparsest_within_error(table: pd.DataFrame) -> int:
+    """Find the last model of the path whose held-out error is within one standard error of the least."""
+    table = table[table["failed"] == table["failed"].min()].fillna(np.inf)
+    least = table.loc[table["error"].idxmin()]
+    return int(table.index[table["error"] <= least["error"] + least["standard_error"]][-1])
 
 
 def _candidates(model: Model, symbols: Any) -> list[sp.Symbol]:

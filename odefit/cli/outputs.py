@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 import odefit as of
-from odefit.files import write_whole
+from odefit.files.whole import write_whole
 
 _PLOTS = ("fit", "residuals", "interactions", "network", "spline-error", "convergence", "starts", "predictive-check")
 _TABLES = ("parameters", "initial", "residuals", "starts", "individuals")
@@ -97,16 +97,35 @@ def write_folder(fit: of.Fit, folder: Path) -> None:
     from odefit.display.report import page, pictures
 
     fit.save(folder / "fit.json")
-    for name in _RESULTS[1:]:
-        (folder / name).unlink(missing_ok=True)
-    estimates = of.intervals(fit) if fit._has_errors else fit.parameters.to_frame("estimate")
-    tables = (estimates.rename_axis("name"), fit.initial, fit.residuals, fit.starts)
-    for name, table in zip(_TABLES, (*tables, *([fit.individuals] if fit.model._random else [])), strict=False):  # type: ignore[attr-defined]
-        write_whole(folder / f"{name}.csv", csv(table, index=table.index.name is not None))
-    for title, png in (images := pictures(fit)).items():
-        (folder / f"{title.lower().replace(' ', '-')}.png").write_bytes(png)
-    write_whole(folder / "report.html", page(fit, images))
+    contents: dict[str, str | bytes] = {}
+    try:
+        for name, table in _make_tables(fit).items():
+            contents[f"{name}.csv"] = csv(table, index=table.index.name is not None)
+        images = pictures(fit)
+        for title, png in images.items():
+            contents[f"{title.lower().replace(' ', '-')}.png"] = png
+        contents["report.html"] = page(fit, images)
+    finally:
+        # Whatever happens, nothing of an earlier fit stays beside this one. Writing over a file keeps its permissions.
+        for name in _RESULTS[1:]:
+            if name in contents:
+                write_whole(folder / name, contents[name])
+            else:
+                (folder / name).unlink(missing_ok=True)
     click.echo(f"Wrote the fit, its tables, plots and report.html to {folder}", err=True)
+
+
+def _make_tables(fit: of.Fit) -> dict[str, Any]:
+    estimates = of.intervals(fit) if fit._has_errors else fit.parameters.to_frame("estimate")
+    tables = {
+        "parameters": estimates.rename_axis("name"),
+        "initial": fit.initial,
+        "residuals": fit.residuals,
+        "starts": fit.starts,
+    }
+    if fit.model._random:
+        tables["individuals"] = fit.individuals  # type: ignore[attr-defined]
+    return tables
 
 
 def write_posterior(posterior: of.Posterior, folder: Path) -> None:

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from odefit.symbolic.expressions import ONE, ZERO
+
 Gradient = dict[sp.Symbol, sp.Expr]
 Entries = dict[tuple[int, int], sp.Expr]
 
@@ -16,12 +18,12 @@ Entries = dict[tuple[int, int], sp.Expr]
 def jacobian(exprs: Sequence[sp.Expr], symbols: Sequence[sp.Symbol], tidy: bool = True) -> Entries:
     """The non-zero derivatives by (row, column), row after row. Only people need them `tidy`, which is slow."""
     column = {symbol: j for j, symbol in enumerate(symbols)}
-    known: dict[sp.Expr, Gradient] = {symbol: {symbol: sp.S.One} for symbol in symbols}
+    known: dict[sp.Expr, Gradient] = {symbol: {symbol: ONE} for symbol in symbols}
     entries = {}
     for i, expr in enumerate(exprs):
         gradient = _gradient(expr, known, tidy)
         for symbol in sorted(gradient, key=column.__getitem__):
-            if gradient[symbol] is not sp.S.Zero:
+            if gradient[symbol] is not ZERO:
                 entries[i, column[symbol]] = gradient[symbol]
     return entries
 
@@ -40,7 +42,7 @@ def _gradient(expr: sp.Expr, known: dict[sp.Expr, Gradient], tidy: bool) -> Grad
             if inner := _gradient(argument, known, tidy):
                 outer = _partial(expr, k, tidy)
                 for symbol, slope in inner.items():
-                    factors = [factor for factor in (outer, slope) if factor is not sp.S.One]
+                    factors = [factor for factor in (outer, slope) if factor is not ONE]
                     product = sp.Mul(*factors, evaluate=tidy) if len(factors) != 1 else factors[0]
                     terms.setdefault(symbol, []).append(product)
         gradient = {symbol: sp.Add(*parts, evaluate=tidy) for symbol, parts in terms.items()}
@@ -52,7 +54,7 @@ def _partial(expr: sp.Expr, k: int, tidy: bool) -> sp.Expr:
     """The derivative of a node by its k-th argument."""
     args = expr.args
     if expr.is_Add:
-        return sp.S.One
+        return ONE
     if expr.is_Mul:
         return args[1 - k] if len(args) == 2 else sp.Mul(*args[:k], *args[k + 1 :], evaluate=tidy)
     if expr.is_Pow:
@@ -64,5 +66,5 @@ def _partial(expr: sp.Expr, k: int, tidy: bool) -> sp.Expr:
         lead = args[k] - rest if isinstance(expr, sp.Max) else rest - args[k]
         return sp.Heaviside(lead, evaluate=False)
     if isinstance(expr, sp.Mod):
-        return sp.S.One if k == 0 else -sp.floor(args[0] / args[1])
+        return ONE if k == 0 else -sp.floor(args[0] / args[1])
     return expr.fdiff(k + 1)

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
+from odefit import stopping
 from odefit.arrays import Array
 from odefit.codegen.derivatives import jacobian
 from odefit.codegen.dynamics import dynamics_of
@@ -89,6 +90,7 @@ class GeneratedCode:
                 matrices[name + suffix] = sp.ImmutableSparseMatrix(len(exprs), len(symbols), jacobian(exprs, symbols))
         return matrices
 
+    @stopping.raise_interrupt()
     def source(self, language: str = "python") -> str:
         """Write the nine functions as a standalone file.
 
@@ -115,6 +117,7 @@ class GeneratedCode:
         return writers[language](self.casadi, names)
 
 
+@stopping.raise_interrupt()
 def generate(model: Model) -> GeneratedCode:
     """Generate a model's functions and their symbolic, sparse Jacobians.
 

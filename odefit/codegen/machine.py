@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 import casadi as ca
 import llvmlite.binding as llvm
 
+from odefit import stopping
+
 # Beyond this many instructions, optimising the code takes longer than it saves.
 MOST_OPTIMISED = 20_000
 
@@ -67,13 +69,21 @@ class MachineCode:
     def __init__(self, functions: Sequence[ca.Function]) -> None:
         self.instructions = [function.n_instructions() for function in functions]
         lines = [line for k, function in enumerate(functions) for line in _definition(f"f{k}", function)]
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(opt=int(sum(self.instructions) <= MOST_OPTIMISED), jit=True)
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("\n".join([*_DECLARATIONS, *lines])), machine)
-        self._engine.finalize_object()
+        assembly = "\n".join([*_DECLARATIONS, *lines])
+        optimise = sum(self.instructions) <= MOST_OPTIMISED
+        # LLVM takes many seconds over a large model, and sees no signal meanwhile.
+        self._engine = stopping.BackgroundCall(lambda: _compile(assembly, optimise)).wait()
         self.addresses = [self._engine.get_function_address(f"f{k}") for k in range(len(functions))]
+
+
+def _compile(assembly: str, optimise: bool) -> llvm.ExecutionEngine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = target.create_target_machine(opt=int(optimise), jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(assembly), machine)
+    engine.finalize_object()
+    return engine
 
 
 def _definition(name: str, function: ca.Function) -> Iterator[str]:
@@ -81,6 +91,7 @@ def _definition(name: str, function: ca.Function) -> Iterator[str]:
     width, held = function.size2_out(0), dict[int, str]()
     yield f"define void @{name}(double* noalias %in0, double* noalias %in1, double* noalias %out) nounwind {{"
     for k in range(function.n_instructions()):
+        stopping.check()
         operation = function.instruction_id(k)
         reads = function.instruction_input(k)
         writes = function.instruction_output(k)

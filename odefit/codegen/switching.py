@@ -93,7 +93,7 @@ class Switching:
     def _past(self, tap: Delayed) -> sp.Expr:
         """A tap's declared history, at the time that it looks back to."""
         source, lag = tap.args
-        return of_symbols(Delayed(self._history.get(source, sp.S.Zero), lag), self._changing, self._time)
+        return of_symbols(Delayed(self._history.get(source, sp.Integer(0)), lag), self._changing, self._time)
 
     def _frozen(self, expr: sp.Basic, corners: bool) -> sp.Basic:
         """An expression in modes and taps. In a guard the `corners` get switches too, lest a narrow peak be missed."""

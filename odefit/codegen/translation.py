@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 import sympy as sp
 
+from odefit import stopping
 from odefit.codegen.derivatives import jacobian
 from odefit.symbolic.expressions import walk
 
@@ -62,6 +63,7 @@ class Translator:
     def __call__(self, expr: sp.Basic) -> ca.SX:
         """Translate one expression."""
         if (value := self.known.get(expr)) is None:
+            stopping.check()
             value = self.known[expr] = self._node(expr)
         return value
 

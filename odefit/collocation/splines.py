@@ -13,6 +13,8 @@ from odefit.problem.timeline import Timeline
 # Measurement times are mesh nodes while an experiment has no more than this many.
 MOST_ANCHORS = 400
 LEAST_INTERVALS = 10
+# The basis is held in powers of time, which lose accuracy at higher degrees.
+MAX_DEGREE = 7
 # Settling needs no accuracy on the way, so its intervals grow fourfold; these are multiples of the span.
 SETTLING_EDGES = 4.0 ** np.arange(-6, 8)
 
@@ -38,8 +40,8 @@ class RadauSpline:
 
     def __post_init__(self) -> None:
         require_count("degree", self.degree)
-        if self.degree > 7:
-            raise ValueError(f"degree must be at most 7, not {self.degree}.")
+        if self.degree > MAX_DEGREE:
+            raise ValueError(f"degree must be at most {MAX_DEGREE}, not {self.degree}.")
         if not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance!r}.")
         if self.intervals is not None:

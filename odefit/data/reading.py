@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from odefit import stopping
 from odefit.data.account import Account
 from odefit.data.cells import label
 from odefit.data.layout.arranging import arranged
@@ -21,6 +22,7 @@ from odefit.symbolic.model import Model
 _ROLE = re.compile("ID|AMT|DV|EVID|MDV|CMT|RATE|DUR|II|ADDL|SS|DVID|CENS|LLOQ|ULOQ|observable|value|sd|censored")
 
 
+@stopping.raise_interrupt()
 def read_data(
     source: Any,
     *,

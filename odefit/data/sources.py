@@ -9,14 +9,16 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
+from odefit import limits
 from odefit.data.cells import is_value, tidy
 from odefit.data.times.kinds import Kind, kind_of
 from odefit.errors import DataError
+from odefit.files.delimited import count_cells
+from odefit.files.whole import read_whole
+from odefit.limits import Tally
 
-MOST_BYTES, MOST_CELLS = 256 * 2**20, 30_000_000
 # The delimiter is judged by so many characters and lines.
 _HEAD, _HEAD_LINES = 200_000, 300
 _MARKS = {
@@ -53,25 +55,12 @@ class Grid:
 
 def content_of(source: Any) -> bytes | str:
     """What a path or an open file holds, if it is within the size limit."""
-    too_large = DataError(
-        f"{source} is larger than {MOST_BYTES // 2**20} MB, the most that odefit reads. Thin the data out, or keep "
-        "only the columns that you need."
-    )
-    if hasattr(source, "read"):
-        content = source.read(MOST_BYTES + 1)
-    elif isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        try:
-            if path.stat().st_size > MOST_BYTES:
-                raise too_large
-            with path.open("rb") as file:
-                content = file.read(MOST_BYTES + 1)
-        except OSError as error:
-            raise DataError(f"Cannot read {str(source)[:200]!r}: {error.strerror}. Give the path of a table.") from None
-    else:
+    if isinstance(source, str | os.PathLike):
+        return read_whole(source, "a table", Tally(limits.TABLE_BYTES, source))
+    if not hasattr(source, "read"):
         raise DataError(f"The data must be a path or a pandas DataFrame, not {type(source).__name__}.")
-    if len(content) > MOST_BYTES:
-        raise too_large
+    content: bytes | str = source.read(limits.TABLE_BYTES.most + 1)
+    limits.TABLE_BYTES.check(len(content), "The table")
     return content
 
 
@@ -153,7 +142,7 @@ def text_grid(content: bytes | str, delimiter: str | None, encoding: str | None)
     try:
         head = re.split(r"\r*\n|\r", text[:_HEAD])[:_HEAD_LINES]
         delimiter = delimiter or _delimiter(head)
-        _require_few_cells(text, head, delimiter)
+        limits.TABLE_CELLS.check(count_cells(text, delimiter, "The table"), "The table")
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         if delimiter == " " and "#" in text:
@@ -165,23 +154,7 @@ def text_grid(content: bytes | str, delimiter: str | None, encoding: str | None)
         raise DataError(
             f"The file is not a table of text: {error}. Look for a quotation mark that is never closed."
         ) from None
-    within_limit(len(rows) * max(map(len, rows), default=0))
+    width = max(map(len, rows), default=0)
+    limits.TABLE_COLUMNS.check(width, "The table")
+    limits.TABLE_CELLS.check(len(rows) * width, "The table")
     return Grid(rows, delimiter, notes, quoted=sum(line.startswith('"') for line in head) > sum(map(bool, head)) / 2)
-
-
-def _require_few_cells(text: str, head: list[str], delimiter: str) -> None:
-    """Count the cells before any is made."""
-    lines = text.count("\n") or text.count("\r")
-    within_limit(lines * max(map(len, _split(head, delimiter)), default=1))
-    if delimiter != " ":
-        within_limit(lines + text.count(delimiter))
-        return
-    words = 0
-    for start in range(0, len(text), _HEAD) if len(text) > 2 * MOST_CELLS else ():
-        within_limit(words := words + len(text[start : start + _HEAD].split()))
-
-
-def within_limit(cells: int) -> None:
-    """Refuse a table of too many cells."""
-    if cells > MOST_CELLS:
-        raise DataError(f"The table has more than {MOST_CELLS:,} cells, the most that odefit reads. Thin it out.")

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from odefit import stopping
 from odefit.analysis.populations import simulated_study
 from odefit.arrays import Array
 from odefit.charts.canvas import BLUE, GREY, MOST_PANELS, RED, flagged, legend, mark, panels, short
@@ -30,6 +31,7 @@ def _mixed(fit: Fit) -> MixedFit:
     return fit
 
 
+@stopping.raise_interrupt()
 def individuals(fit: Fit, *, observables: Any = None, experiments: Any = None, log: bool = False) -> Figure:
     """Draw a panel for each individual: its data, its own prediction, and that of the typical values.
 
@@ -69,6 +71,7 @@ def individuals(fit: Fit, *, observables: Any = None, experiments: Any = None, l
     return flagged(figure, fit)
 
 
+@stopping.raise_interrupt()
 def predictive_check(fit: Fit, *, samples: int = 200, seed: int = 0, log: bool = False) -> Figure:
     """Draw the data's quantiles over time against those of simulated studies of the same design.
 

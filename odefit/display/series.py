@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from odefit import stopping
 from odefit.analysis.bands import bands
 from odefit.arrays import Array
 from odefit.charts.canvas import DASHES, GREY, colour, flagged, legend, mark, panel, panels, plain, short
@@ -105,6 +106,7 @@ def _frame(fit: Fit, axes: Axes, name: str, log: bool | None) -> None:
             axes.set_ylim(max(low, values.min() - room, axes.dataLim.y0 - room / 20), min(high, values.max() + room))
 
 
+@stopping.raise_interrupt()
 def trajectories(
     fit: Fit, *, observables: Any = None, experiments: Any = None, band: bool = True, log: bool | None = None
 ) -> Figure:

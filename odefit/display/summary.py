@@ -5,6 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from odefit import stopping
 from odefit.collocation.mesh import CubicMesh
 from odefit.errors import listed
 from odefit.estimation.mixed.result import MixedFit
@@ -133,6 +134,7 @@ def facts(fit: Fit) -> dict[str, str]:
     return {heading: text for heading, text in lines.items() if text}
 
 
+@stopping.raise_interrupt()
 def summary(fit: Fit) -> str:
     """The text that printing a fit gives."""
 

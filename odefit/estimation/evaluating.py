@@ -1,14 +1,14 @@
 """Evaluating a model at given values."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from odefit import stopping
 from odefit.arrays import Array
 from odefit.diagnostics.records import Status
 from odefit.diagnostics.verdict import verdict
-from odefit.errors import FitWarning, listed
+from odefit.errors import listed, warn
 from odefit.estimation.fitting import bound
 from odefit.estimation.given import initial_values, require_free, started_by_hand
 from odefit.estimation.mixed.drawing import population_of
@@ -30,6 +30,7 @@ from odefit.symbolic.model import Model
 SAME = 1e-7
 
 
+@stopping.raise_interrupt()
 def evaluate(model: Model, data: Any, parameters: Any, initial: Any = None) -> Fit:
     """Compare a model with data at given values, without optimising.
 
@@ -82,7 +83,7 @@ def evaluate(model: Model, data: Any, parameters: Any, initial: Any = None) -> F
 
 def _warned(result: Fit) -> Fit:
     if not result.success:
-        warnings.warn(result.message, FitWarning, stacklevel=3)
+        warn(result.message)
     return result
 
 

@@ -1,21 +1,23 @@
 """Fitting a model: bind it to the data, find first values, search, solve accurately, verify, and judge."""
 
 import os
-import warnings
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from odefit import stopping
 from odefit.collocation.splines import CubicSpline, RadauSpline
 from odefit.data.reading import data_for
 from odefit.diagnostics.records import Status
-from odefit.errors import DataError, FitWarning, ModelError
+from odefit.errors import DataError, ModelError, warn
 from odefit.estimation.guesses import guessed
 from odefit.estimation.hierarchies import learned
 from odefit.estimation.mixed.fitting import solve_mixed
 from odefit.estimation.result import Fit
+from odefit.integration.hurrying import NO_TIME, hurry
 from odefit.integration.records import Nodes
 from odefit.optimisation.ipopt import require_usable
 from odefit.problem.problem import Problem
@@ -34,6 +36,7 @@ from odefit.symbolic.model import Model
 MANY_PARAMETERS = 500
 
 
+@stopping.raise_interrupt()
 def fit(
     model: Model,
     data: Any,
@@ -79,7 +82,8 @@ def fit(
         Show a progress bar. Default: for long work, in terminals and notebooks.
     time_limit : float, optional
         Seconds by the clock, in place of the default budget. The search ends then, or sooner if the fit is
-        confirmed, and the best so far is finished and returned.
+        confirmed, and the best so far is finished and returned. Finishing may take as long again, or 10 seconds if
+        that is more.
 
     Returns
     -------
@@ -105,9 +109,9 @@ def fit(
     settings, resources = checked_settings(solver, spline), Resources(workers, executor, progress)
     limits = Limits(starts, seed, time_limit)
     problem = bound(model, data)
-    result = solve(problem, settings, guessed(problem, guess), limits, resources, checkpoint)
+    result = solve(problem, settings, guessed(problem, guess), limits, resources, checkpoint, keep_if_interrupted=True)
     if not result.success:
-        warnings.warn(f"The fit failed ({result.status.value}). {result.message}", FitWarning, stacklevel=2)
+        warn(f"The fit failed ({result.status.value}). {result.message}")
     return result
 
 
@@ -118,8 +122,14 @@ def solve(
     limits: Limits,
     resources: Resources | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    *,
+    keep_if_interrupted: bool = False,
 ) -> Fit:
-    """The method, for a model that is bound to its data. It does not warn of failure."""
+    """The method, for a model that is bound to its data. It does not warn of failure.
+
+    Ctrl-C raises KeyboardInterrupt, so that no analysis takes it for a failed refit. Only a fit that goes to the user
+    is to be kept if it is interrupted.
+    """
     if problem.declared._random:
         with single_threaded():
             return solve_mixed(problem, settings, guess, limits, checkpoint)
@@ -136,7 +146,9 @@ def solve(
         # First values, from the equations and the data.
         starts = Starts(problem, guess)
         # Many rough starts; the best few are solved accurately, and verified by integration.
-        findings = search(starts, settings, limits, resources or Resources(progress=False), checkpoint)
+        findings = search(
+            starts, settings, limits, resources or Resources(progress=False), checkpoint, keep_if_interrupted
+        )
     # Whether the best is a success, and whether the evidence confirms it.
     return _result(problem, settings, findings, judgement(findings))
 
@@ -145,10 +157,15 @@ def _result(problem: Problem, settings: Settings, findings: Findings, judged: Ju
     best = findings.best
     estimate, check = best.estimate, best.check
     if estimate is None or check is None:
-        reached = best.start if best.initial is None or best.theta is None else best
-        first = np.where(np.isnan(reached.initial), best.start.states, reached.initial)  # type: ignore[arg-type]
-        nodes = Nodes.first(problem.timeline, first)
-        estimate, check = integrated(problem, np.asarray(reached.theta), nodes, findings.magnitudes)
+        was_stopped = findings.interrupted or findings.timed_out
+        theta = best.start.theta if best.theta is None else best.theta
+        first = best.start.initial if best.initial is None else best.initial
+        nodes = Nodes.first(problem.timeline, np.where(np.isnan(first), best.start.states, first))
+        with hurry() if was_stopped else nullcontext():
+            estimate, check = integrated(problem, theta, nodes, findings.magnitudes)
+    if check.failure.startswith(NO_TIME):
+        unscored = "There was no time to integrate the equations at its values, so it has no scores or residuals."
+        judged = judged._replace(message=f"{judged.message} {unscored}")
     return Fit(
         problem, settings, estimate, check, judged.status, judged.message,
         check.objective if best.start.rough else best.objective,
@@ -199,5 +216,5 @@ def bound(model: Model, data: Any, fitting: bool = True) -> Problem:
     if fitting and problem.unplaced_doses:
         raise DataError(problem.unplaced_doses)
     for caution in warnings_of(problem, True):
-        warnings.warn(caution, FitWarning, stacklevel=3)
+        warn(caution)
     return problem

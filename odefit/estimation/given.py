@@ -12,8 +12,8 @@ from odefit.data.reading import read_data
 from odefit.data.table import Records, experiment_position
 from odefit.data.times.dates import is_date
 from odefit.errors import DataError, ModelError, choices, listed
+from odefit.problem.doses import read_regimens
 from odefit.problem.inputs import Course
-from odefit.problem.marks import doses_given
 from odefit.symbolic.expressions import finite, name_of
 from odefit.symbolic.model import Model
 from odefit.symbolic.parts import SteadyState
@@ -127,5 +127,5 @@ def dose_table(model: Model, doses: Any) -> Records:
     if not len((records := read_data(doses)._records).doses.row):
         raise DataError("doses= has no doses. Give a table with the columns TIME, AMT and EVID.")
     # Checked here, an error names the row of this table.
-    doses_given(model, records)
+    read_regimens(model, records)
     return records

@@ -14,12 +14,13 @@ from odefit.errors import DataError, ModelError
 from odefit.estimation.given import dose_table, initial_values, input_courses, started_by_hand
 from odefit.integration.lsoda import trajectory
 from odefit.integration.records import IntegrationError, Nodes
-from odefit.problem.marks import Given, doses_given
+from odefit.problem.doses import Regimen, read_regimens
 from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Layout, Role, Rows
 from odefit.problem.terms import Points, add_expression
 from odefit.problem.timeline import Timeline
+from odefit.symbolic.expressions import to_sympy
 from odefit.symbolic.increments import windows_in, with_windows
 
 
@@ -43,7 +44,7 @@ def as_in(problem: Problem, name: str, expr: sp.Expr, experiment: int) -> sp.Exp
             swaps[symbol] = parameters[column.named[cell]] if column.named[cell] >= 0 else sp.Float(column.value[cell])
         if symbol not in swaps and symbol not in parameters and symbol not in problem.model.fixed:
             return sp.nan
-    return with_windows(problem.model._known(sp.sympify(expr.xreplace(swaps))), name)
+    return with_windows(problem.model._known(to_sympy(expr.xreplace(swaps))), name)
 
 
 @dataclass(frozen=True)
@@ -175,10 +176,10 @@ def forecast(
     return Forecast(timeline, nodes, times, timeline.locate(np.full(len(times), experiment), times))
 
 
-def _doses_of(timeline: Timeline, experiment: int, records: Records) -> Sequence[Given]:
+def _doses_of(timeline: Timeline, experiment: int, records: Records) -> Sequence[Regimen]:
     """An experiment's doses in a table: its own if the table has several subjects, and otherwise all."""
     own = experiment_position(records.labels, timeline.labels[experiment]) if len(records.labels) > 1 else 0
-    given = doses_given(timeline.model, records)[own]
-    if any(dose.time < timeline.starts[experiment] - timeline.margin for dose in given):
+    given = read_regimens(timeline.model, records)[own]
+    if any(regimen.first.time < timeline.starts[experiment] - timeline.margin for regimen in given):
         raise DataError(f"A dose comes before the experiment's start, {timeline.starts[experiment]:g}.")
     return given

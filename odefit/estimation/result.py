@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from odefit import stopping
 from odefit.arrays import Array
 from odefit.collocation.mesh import Spline
 from odefit.data.table import experiment_position
@@ -28,12 +29,12 @@ from odefit.problem.warnings import warnings_of
 from odefit.search.magnitudes import magnitudes
 from odefit.solvers.by_integration import refined
 from odefit.solvers.options import Settings
+from odefit.solvers.records import HISTORY
 from odefit.symbolic.expressions import name_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-HISTORY = ("penalty", "objective", "data_term", "defect")
 # Beyond this many unknowns, standard errors are computed only on request.
 MOST_UNKNOWNS = 700
 
@@ -252,6 +253,7 @@ class Fit:
         return self._errors_at_hand or (self.success and self._errors is not None)
 
     @cached_property
+    @stopping.raise_interrupt()
     def notes(self) -> tuple[str, ...]:
         """Reasons for caution that are not failures: undetermined parameters, structured residuals and so on."""
         with np.errstate(all="ignore"):
@@ -310,6 +312,7 @@ class Fit:
         windows = self._problem.windows.declared
         return view.reaching_back(e, {w: self._problem.windows.at(w, e, view.times) for w in windows}), e
 
+    @stopping.raise_interrupt()
     def predict(
         self, times: Any, experiment: Any = None, *, initial: Any = None, inputs: Any = None, doses: Any = None
     ) -> pd.DataFrame:
@@ -338,6 +341,7 @@ class Fit:
         path = view.path(self._estimate.theta, self._sizes if same else None)
         return view.table(outputs(self._problem, e), self._estimate.theta, path)
 
+    @stopping.raise_interrupt()
     def spline(self, times: Any, experiment: Any = None) -> pd.DataFrame:
         """Evaluate the fitted spline.
 
@@ -366,7 +370,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, data, settings and results to one JSON file, which `load` reads."""
-        from odefit.formats.saved import save
+        from odefit.formats.saved.file import save
 
         save(self, path)
 

@@ -1,6 +1,5 @@
 """Simulated data."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,9 +8,10 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from odefit import stopping
 from odefit.arrays import Array
 from odefit.data.table import Cells, Data, Doses, Records, experiment_position
-from odefit.errors import DataError, FitWarning, ModelError, choices, listed
+from odefit.errors import DataError, ModelError, choices, listed, warn
 from odefit.estimation.given import (
     as_times,
     by_name,
@@ -46,6 +46,7 @@ def with_values(model: Model, parameters: Any) -> tuple[Model, dict[str, Any]]:
     return model.replace(parameters=changed) if changed else model, values
 
 
+@stopping.raise_interrupt()
 def simulate(
     model: Model,
     times: Any,
@@ -115,7 +116,7 @@ def simulate(
     model = model.replace(noise=noises) if noises and noise is not True else model
     problem, frames = _blank_problem(model, labels, times, inputs, dosing)
     for caution in warnings_of(problem) if initial is None else ():
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warn(caution)
     unused = [s.name for s, only in zip(problem.unknowns.symbols, problem.noise_only, strict=True) if only]
     rng = np.random.default_rng(seed)
     values = drawn(problem, values, rng) if model._random else values

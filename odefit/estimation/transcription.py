@@ -1,10 +1,10 @@
 """The collocation problem itself, for teaching and for solvers of one's own."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from odefit import stopping
 from odefit.collocation.discretisation import Collocation
 from odefit.collocation.mesh import Spline
 from odefit.collocation.nlp import Nlp
@@ -14,7 +14,7 @@ from odefit.diagnostics.records import Estimate
 from odefit.diagnostics.residuals import EXACT
 from odefit.diagnostics.verdict import verdict
 from odefit.diagnostics.verification import verify
-from odefit.errors import FitWarning, ModelError
+from odefit.errors import ModelError, warn
 from odefit.estimation.fitting import bound, checked_settings, require_splines_serve, solve
 from odefit.estimation.guesses import guessed
 from odefit.estimation.result import Fit
@@ -84,6 +84,7 @@ class Transcription(Nlp):
         self._program.harden()
         return super()._kept
 
+    @stopping.raise_interrupt()
     def to_fit(self, x: Any, penalty: float | None = None) -> Fit:
         """Verify anyone's solution.
 
@@ -111,10 +112,11 @@ class Transcription(Nlp):
         settings, objective = Settings(GaussNewton(penalty), self._choice), objective if penalty else check.objective
         result = Fit(problem, settings, estimate, check, status, message, objective, method="Your solver")
         if not result.success:
-            warnings.warn(f"The solution fails ({status.value}). {message}", FitWarning, stacklevel=2)
+            warn(f"The solution fails ({status.value}). {message}")
         return result
 
 
+@stopping.raise_interrupt()
 def transcribe(
     model: Model, data: Any, spline: RadauSpline | CubicSpline | None = None, *, penalty: float | None = None
 ) -> Transcription:

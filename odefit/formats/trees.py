@@ -4,14 +4,19 @@ A number is itself, a string is a symbol's name, and a list is a node's name fol
 """
 
 import math
+import reprlib
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
 
-from odefit.symbolic.expressions import FUNCTIONS, LOGIC, RELATIONS, Delayed, Increment
+from odefit import limits
+from odefit.files.documents import DamagedError, Entry
+from odefit.symbolic.expressions import FUNCTIONS, LOGIC, RELATIONS, Delayed, Increment, to_sympy
 
-_NODES = {kind.__name__: kind for kind in (sp.Add, sp.Mul, Increment, Delayed, *FUNCTIONS, *RELATIONS, *LOGIC)}
+_ARITHMETIC = (sp.Add, sp.Mul, sp.Pow, sp.Rational, sp.Piecewise)
+_NODES = {kind.__name__: kind for kind in (*_ARITHMETIC, Increment, Delayed, *FUNCTIONS, *RELATIONS, *LOGIC)}
 _CONSTANTS = {"pi": sp.pi, "E": sp.E, "true": sp.true, "false": sp.false}
 
 
@@ -41,23 +46,66 @@ def to_tree(expr: sp.Basic) -> Any:
     return [type(expr).__name__, *map(to_tree, parts)]
 
 
-def from_tree(tree: Any, symbols: Mapping[str, sp.Symbol]) -> sp.Basic:
-    """Read an expression. Raises ValueError, KeyError or TypeError for anything but an allowed tree."""
-    if isinstance(tree, str):
-        return symbols[tree]
-    if isinstance(tree, int | float):
-        return sp.Integer(tree) if isinstance(tree, int) else sp.Float(tree)
-    name, *branches = tree
-    args = [from_tree(branch, symbols) for branch in branches]
-    if name in _CONSTANTS:
+def from_tree(stored: Entry, symbols: Mapping[str, sp.Symbol]) -> sp.Basic:
+    """Read an expression or a relation. Raises ValueError or TypeError for anything but an allowed tree."""
+    _check_depth(stored.value)
+    return _read_node(stored.value, stored, symbols)
+
+
+def _check_depth(tree: Any) -> None:
+    level = [tree]
+    depth = 0
+    while level:
+        depth += 1
+        limits.SAVED_DEPTH.check(depth, "A saved formula")
+        level = [branch for node in level if isinstance(node, list) for branch in node[1:]]
+
+
+def _read_node(node: Any, whole: Entry, symbols: Mapping[str, sp.Symbol]) -> sp.Basic:
+    """Read one node of the `whole` tree. A sympy constructor gets only what this function has returned."""
+    if isinstance(node, str):
+        if node not in symbols:
+            raise DamagedError(f"{whole.path} holds {reprlib.repr(node)}, which is not among the symbols")
+        return symbols[node]
+    if type(node) in (int, float):
+        whole.require(abs(node) <= sys.float_info.max, "a formula of finite numbers")
+        return to_sympy(node)
+    whole.require(isinstance(node, list) and node and isinstance(node[0], str), "a formula")
+    name = node[0]
+    if name in _CONSTANTS and len(node) == 1:
         return _CONSTANTS[name]
-    if name == "Rational":
-        return sp.Rational(*args)
-    if name == "Pow":
-        return power(*args)
-    if name == "Piecewise":
-        return sp.Piecewise(*zip(args[::2], args[1::2], strict=True))
     if name not in _NODES:
-        raise ValueError(f"{name!r} is not an allowed node")
+        raise DamagedError(f"{whole.path} holds {reprlib.repr(name)}, which is not an allowed node")
+    if name in ("Max", "Min"):
+        limits.EXTREMUM_TERMS.check(len(node) - 1, "A saved formula")
+    args = []
+    for branch in node[1:]:
+        args.append(_read_node(branch, whole, symbols))  # a comprehension would take a second frame
+    whole.require(_has_suitable_arguments(name, args), f"a formula in which {name} has suitable arguments")
+    return _build(name, args)
+
+
+def _has_suitable_arguments(name: str, args: list[sp.Basic]) -> bool:
+    """Tell whether a node has numbers and conditions where each belongs. sympy checks how many there are."""
+    are_numbers = [isinstance(arg, sp.Expr) for arg in args]
+    are_conditions = [isinstance(arg, sp.logic.boolalg.Boolean) for arg in args]
+    if name == "Rational":
+        return len(args) == 2 and all(arg.is_Integer for arg in args) and args[1] != 0
+    if name == "Piecewise":
+        return len(args) % 2 == 0 and all(are_numbers[::2]) and all(are_conditions[1::2])
+    if _NODES[name] in LOGIC:
+        return all(are_conditions)
+    if _NODES[name] in RELATIONS:
+        return len(args) == 2 and (all(are_numbers) or (name in ("Equality", "Unequality") and all(are_conditions)))
+    return all(are_numbers)
+
+
+def _build(name: str, args: list[sp.Basic]) -> sp.Basic:
     kind = _NODES[name]
-    return kind(*args, evaluate=False) if kind in RELATIONS else bounded(kind(*args))
+    if kind is sp.Pow:
+        return power(*args)
+    if kind is sp.Piecewise:
+        return sp.Piecewise(*zip(args[::2], args[1::2], strict=True))
+    if kind in RELATIONS:
+        return kind(*args, evaluate=False)
+    return bounded(kind(*args))

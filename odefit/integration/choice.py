@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from odefit import stopping
 from odefit.arrays import Array
 from odefit.integration.integrator import Integrator
 from odefit.integration.lsoda import Lsoda
@@ -18,7 +19,9 @@ MANY_PIECES = 200
 
 def native(timeline: Timeline, sizes: Array, tolerance: float | None = None, most_steps: int = 100_000) -> Native:
     """The native integrator."""
-    from odefit.integration.native import Native
+    # Numba cannot be imported again after an import that was cut short.
+    with stopping.defer_interrupt():
+        from odefit.integration.native import Native
 
     return Native(timeline, sizes, tolerance, most_steps)
 

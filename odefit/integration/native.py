@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from odefit import stopping
 from odefit.arrays import Array
 from odefit.codegen.dynamics import Dynamics
 from odefit.codegen.kernel import Kernel
@@ -18,7 +19,8 @@ from odefit.codegen.switching import Switching
 from odefit.integration.compiled import route
 from odefit.integration.compiled.linear import exponentials
 from odefit.integration.compiled.loading import Repeated
-from odefit.integration.compiled.radau import Control, workspace
+from odefit.integration.compiled.radau import ALLOWED, TRIED, Control, Workspace, workspace
+from odefit.integration.hurrying import check_integration
 from odefit.integration.integrator import Integrator
 from odefit.integration.records import IntegrationError, Nodes, Seeds
 from odefit.integration.switched.room import failure, longer, new_switches, new_tape, shortest_step
@@ -39,6 +41,9 @@ STOP_WORK, PRODUCT_WORK = 2e-7, 6e-9
 SWITCHED_STEPS = 3
 # A linear system takes exact steps up to so many states. Beyond, Radau's are cheaper.
 MOST_LINEAR = 6
+# An integration runs on the caller's thread, where it cannot be stopped, for at most so many nominal seconds. A longer
+# one begins again on a thread of its own, which would cost a small model as much as its integration.
+UNSTOPPABLE_WORK = 0.1
 _FAILURES = {
     route.STUCK: "the solution explodes, is not a number or needs too many steps",
     route.UNSETTLED: "the states do not settle to a steady state",
@@ -146,6 +151,7 @@ class Passage:
             self._rooms[width] = room, exact, switches, pieces if width else plain, results
         self._targets = np.full((len(distinct), n), np.nan)
         self._follow, self._controls = Repeated(), dict[Any, tuple[Control, float]]()
+        self._background: stopping.BackgroundCall[Any] | None = None
 
     def aim(self, targets: Array) -> None:
         """Set the states toward which a `gain` nudges at each place; NaN for none."""
@@ -157,16 +163,11 @@ class Passage:
         After each place is read, its states move by the share `gain` of the way to their targets.
         """
         integrator, width = self.integrator, 0 if seeds is None else self.columns.shape[1]
-        room, exact, switches, pieces, results = self._rooms[width]
-        if (key := (integrator.tolerance, width)) not in self._controls:
-            self._controls[key] = self._control(width), self._step_work(width)
-        control, step_work = self._controls[key]
-        seeds = seeds or self._none
-        given: Any = (np.array(array, dtype=float, order="C") for array in (nodes, seeds.nodes, theta, seeds.theta))
-        values = route.Values(*given, self._targets, float(gain))  # type: ignore[call-arg]
+        room, exact, switches, _, results = self._rooms[width]
+        step_work = self._controlled(width)[1]
         while True:
-            route_given = self._tapes[width], self._stops, pieces, values, results
-            ending, piece, steps, products = self._follow(control, room, exact, switches, *route_given)
+            arguments = self._arguments(width, theta, nodes, seeds or self._none, gain)
+            ending, piece, steps, products = self._follow_stoppably(arguments, room, UNSTOPPABLE_WORK / step_work)
             if ending != route.TAPE_FULL:
                 break
             self._tapes[width] = longer(self._tapes[width])
@@ -179,6 +180,57 @@ class Passage:
         if not np.isfinite(results.states).all():
             raise IntegrationError("the solution is not a number")
         return results.states.take(self._inverse, 0), results.sensitivities.take(self._inverse, 0)
+
+    def compile(self) -> None:
+        """Have the integrator compiled or loaded now, and not when it is first run."""
+        self._follow.compile(*self._arguments(0, self._none.theta, self._none.nodes, self._none, 0.0))
+
+    def _arguments(self, width: int, theta: Array, nodes: Array, seeds: Seeds, gain: float) -> tuple[Any, ...]:
+        """Gather the arguments of `route.follow`."""
+        room, exact, switches, pieces, results = self._rooms[width]
+        values = route.Values(
+            nodes=np.array(nodes, dtype=float, order="C"),
+            node_seeds=np.array(seeds.nodes, dtype=float, order="C"),
+            theta=np.array(theta, dtype=float),
+            theta_seeds=np.array(seeds.theta, dtype=float),
+            targets=self._targets,
+            gain=float(gain),
+        )
+        control = self._controlled(width)[0]
+        return control, room, exact, switches, self._tapes[width], self._stops, pieces, values, results
+
+    def _follow_stoppably(
+        self, arguments: tuple[Any, ...], room: Workspace, few_steps: float
+    ) -> tuple[int, int, float, int]:
+        """Follow the route on this thread if it takes `few_steps`, and otherwise on one that can be left behind."""
+        check_integration()
+        self._follow.compile(*arguments)
+        if self._background is not None:
+            # A call that was stopped ends with its present step, and has the workspace until then.
+            self._background.wait(check_integration)
+            self._background = None
+        effort = room.effort
+        # A solver's integrations are much alike, so one that follows a long one is taken to be long.
+        if effort[TRIED] <= few_steps:
+            effort[TRIED] = 0
+            effort[ALLOWED] = few_steps
+            outcome = self._follow(*arguments)
+            if effort[TRIED] <= few_steps:
+                return outcome
+        effort[TRIED] = 0
+        effort[ALLOWED] = np.inf
+        try:
+            self._background = stopping.BackgroundCall(lambda: self._follow(*arguments))
+            return self._background.wait(check_integration)
+        finally:
+            effort[ALLOWED] = 0
+
+    def _controlled(self, width: int) -> tuple[Control, float]:
+        """Give the control at the integrator's present tolerance, and the work of a step."""
+        key = self.integrator.tolerance, width
+        if key not in self._controls:
+            self._controls[key] = self._control(width), self._step_work(width)
+        return self._controls[key]
 
     def _control(self, width: int) -> Control:
         # The error estimate is of order 3 and the solution of order 5, so it may be larger. Crossings and

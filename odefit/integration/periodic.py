@@ -13,6 +13,7 @@ from scipy import sparse
 from odefit.arrays import Array
 from odefit.errors import listed
 from odefit.integration.records import IntegrationError, Nodes, Seeds
+from odefit.problem.doses import Regimen
 from odefit.problem.inputs import Course
 from odefit.problem.places import Places
 from odefit.problem.timeline import Timeline
@@ -27,10 +28,12 @@ _UNSETTLED = "a dose has SS, but there is no single steady state, for {} (give t
 
 def _intervals(outer: Timeline) -> tuple[Timeline, Array]:
     """A timeline with one interval of each dose at steady state, and the experiment that each comes from."""
-    every = sorted(
-        ((e, d) for e, own in enumerate(outer.doses) for d in own if d.steady), key=lambda x: (x[0], x[1].time)
-    )
-    doses = [(e, dose) for e, dose in every if dose.time <= outer.ends[e] + outer.margin]
+    doses = [
+        (e, regimen.first)
+        for e, regimens in enumerate(outer.doses)
+        for regimen in sorted(regimens, key=lambda each: each.first.time)
+        if regimen.first.steady and regimen.first.time <= outer.ends[e] + outer.margin
+    ]
     source, starts = np.array([e for e, _ in doses]), np.array([dose.time for _, dose in doses])
     lengths = np.array([dose.steady if dose.amount else outer.span for _, dose in doses])
     unknowns = copy.copy(outer.unknowns)
@@ -43,7 +46,7 @@ def _intervals(outer: Timeline) -> tuple[Timeline, Array]:
     inputs = {u: [held(outer.inputs[u][e], dose.time) for e, dose in doses] for u in outer.model.inputs}
     model = outer.model.replace(initial={}, events=outer.model._whens)
     labels = tuple(outer.labels[e] for e in source)
-    given = [[dose._replace(until=np.inf, repeating=True)] for _, dose in doses]
+    given = [[Regimen(dose._replace(until=np.inf, repeating=True))] for _, dose in doses]
     return Timeline(
         model, unknowns, labels, inputs, starts, starts + lengths, np.zeros(len(doses), bool), given
     ), source

@@ -11,6 +11,7 @@ import numpy as np
 from odefit.arrays import Array
 from odefit.codegen.dynamics import Dynamics, variational
 from odefit.codegen.kernel import Call
+from odefit.integration.hurrying import check_integration
 from odefit.integration.odepack import odeint
 from odefit.integration.records import IntegrationError
 
@@ -19,6 +20,8 @@ from odefit.integration.records import IntegrationError
 ABSOLUTE_SHARE, LOG_SHARE, FINEST = 1e-4, 1e-3, 1e-14
 # Near a singularity the steps shrink without end: in so many calls, time gains less than this share.
 CALLS_PER_LOOK, STANDSTILL = 10_000, 1e-6
+# Checking whether to stop costs a tenth of a small model's right-hand side, so it is done once in so many calls.
+CALLS_PER_CHECK = 8
 
 
 class Stepper:
@@ -115,6 +118,8 @@ def integrate(
     def function(values: Array, time: float) -> Array:
         nonlocal calls, mark, reached
         calls, reached = calls + 1, time
+        if calls % CALLS_PER_CHECK == 1:
+            check_integration()
         if not calls % CALLS_PER_LOOK:
             if calls >= most_calls or time - mark <= STANDSTILL * time:
                 raise IntegrationError("the solution explodes or needs too many steps", time)

@@ -1,14 +1,13 @@
 """Running IPOPT, an interior-point method, on a collocation problem, with exact first and second derivatives."""
 
-import signal
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from odefit import stopping
 from odefit.arrays import Array
 from odefit.collocation.discretisation import Collocation
 from odefit.collocation.graph import Graph
@@ -92,11 +91,12 @@ def require_usable(options: Mapping[str, Any]) -> None:
 
 
 class _Watcher(ca.Callback):
-    """Passes each iterate on, and stops IPOPT once Ctrl-C has been pressed."""
+    """Passes each iterate on, and stops IPOPT at Ctrl-C or a deadline."""
 
     def __init__(self, size: int, seen: Callable[[Array], None]) -> None:
         super().__init__()
-        self.size, self.seen, self.interrupted = size, seen, False
+        self.size = size
+        self.seen = seen
         self.construct("watcher", {})
 
     def get_n_in(self) -> int:
@@ -107,23 +107,7 @@ class _Watcher(ca.Callback):
 
     def eval(self, arguments: list[ca.DM]) -> list[int]:
         self.seen(np.array(arguments[0].nonzeros()))
-        return [int(self.interrupted)]
-
-
-@contextmanager
-def _deferring_interrupts(watcher: _Watcher) -> Iterator[None]:
-    """IPOPT would swallow Ctrl-C, so it is noted here and raised once IPOPT has returned."""
-    main = threading.current_thread() is threading.main_thread()
-    ours = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
-        signal.signal(signal.SIGINT, lambda *_: setattr(watcher, "interrupted", True))
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-    if watcher.interrupted:
-        raise KeyboardInterrupt
+        return [int(stopping.is_due())]
 
 
 class IpoptRun:
@@ -152,8 +136,10 @@ class IpoptRun:
         misfit = program.terms(program.values(x)).misfit(~program.hard)
         scale = GRADIENT / np.sqrt(program.scale * max(misfit, LEAST_MISFIT * program.scale))
         bounds = limits(program, x, self.graph.kept)
-        with _LOCK, _deferring_interrupts(self._watcher):
+        # IPOPT would swallow Ctrl-C, so the watcher ends the run, and it is raised afterwards.
+        with _LOCK, stopping.defer_interrupt():
             result = self._solver(x0=x, p=self.graph.parameters(scale), **bounds)
+        stopping.check()
         stats = self._solver.stats()
         program.work += RUN_WORK + stats.get("iter_count", 0) * (ITERATION_WORK + UNKNOWN_WORK * len(x))
         x = np.array(result["x"].nonzeros())

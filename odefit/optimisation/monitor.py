@@ -3,11 +3,11 @@
 Work is counted in nominal seconds, from the sizes of what is computed, so that no result depends on the machine.
 """
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
+from odefit import stopping
 from odefit.arrays import Array
 from odefit.problem.program import Program
 from odefit.problem.rows import Role
@@ -24,11 +24,10 @@ class Exhausted(Exception):
 
 @dataclass(frozen=True)
 class Budget:
-    """The work that a start may do: `least`, or up to `most` if the problem is large; and a `deadline` by the clock."""
+    """The work that a start may do: `least`, or up to `most` if the problem is large."""
 
     least: float = np.inf
     most: float = np.inf
-    deadline: float = np.inf
 
 
 class Monitor:
@@ -67,5 +66,6 @@ class Monitor:
         if len(self.history) == 1:
             needed = program.work * (LEAST_ITERATIONS + PER_UNKNOWN * program.problem.count)
             self._limit = min(max(self._limit, needed), self.budget.most)
-        if self.work > self._limit or time.time() > self.budget.deadline:
+        stopping.check()
+        if self.work > self._limit:
             raise Exhausted

@@ -12,16 +12,16 @@ from itertools import combinations
 import numpy as np
 import sympy as sp
 
+from odefit import limits
 from odefit.arrays import Array
 from odefit.codegen.enclosure import Bounds, enclosure
-from odefit.errors import ModelError
 from odefit.symbolic.expressions import RELATIONS, Delayed, symbols_in, text, walk
 
 # A stretch of time begins as so many cells. One that may hold a switch is cut into so many, until its width is this
 # share of the margin of rounding.
 CELLS, PARTS, FINEST = 128, 16, 1e-2
-# Where bounds are too wide to rule cells out, so many are kept; a step function may change at most so often.
-MOST_CELLS, MOST_SWITCHES = 100_000, 20_000
+# Where bounds are too wide to rule cells out, so many are kept.
+MOST_CELLS = 100_000
 # Smooth forcing is resolved once no cell holds more than the first share of its range, or hides the second.
 STEEP, HIDDEN = 0.5, 0.125
 # Forcing that is so fast for over this share of the time is a lasting oscillation, which no integrator can miss.
@@ -125,10 +125,7 @@ def _changes(step: sp.Expr, leaves: Leaves, edges: Array, span: float) -> Array:
             before, after = (np.nan_to_num(_over(step, leaves, end, end)[0]) for end in (left, right))
             found = np.r_[found, right[finest & (before != after)]]
             kept = ~finest & ((before != after) | (len(left) <= MOST_CELLS))
-            if len(found) + np.sum(~finest & (before != after)) > MOST_SWITCHES:
-                raise ModelError(
-                    f"{text(step.args[0])} switches more than {MOST_SWITCHES} times. Use its average instead."
-                )
+            limits.SWITCHES.check(len(found) + np.sum(~finest & (before != after)), text(step.args[0]))
             left, right = left[kept], right[kept]
         ends = np.c_[left[:, None] + np.outer(right - left, np.arange(PARTS) / PARTS), right]
         left, right = ends[:, :-1].ravel(), ends[:, 1:].ravel()

@@ -12,8 +12,8 @@ from odefit.data.cells import is_number
 from odefit.data.names import match
 from odefit.data.table import Data, experiment_position, not_a_number
 from odefit.errors import DataError, ModelError, choices, listed
+from odefit.problem.doses import read_regimens
 from odefit.problem.inputs import CellNames, Column, courses
-from odefit.problem.marks import doses_given
 from odefit.problem.measurements import Measurements
 from odefit.problem.signs import safe_logs, signs
 from odefit.problem.timeline import Timeline
@@ -196,7 +196,7 @@ class Problem:
         settles = np.zeros(len(labels), dtype=bool)
         np.maximum.at(ends, experiment[np.isfinite(time)], time[np.isfinite(time)])
         settles[experiment[np.isinf(time)]] = True
-        doses = doses_given(model, records) if model._routes else ()
+        doses = read_regimens(model, records) if model._routes else ()
         timeline = Timeline(model, self.unknowns, labels, inputs, starts, ends, settles, doses)
         for time in (constraint.time for constraint in model._constraints if constraint.time is not None):
             ends = np.fmax(ends, [timeline.known_time(time, e) for e in range(len(labels))])

@@ -7,6 +7,7 @@ import sympy as sp
 
 from odefit.arrays import Array
 from odefit.problem.timeline import Timeline
+from odefit.symbolic.expressions import ZERO, to_sympy
 
 
 def signs(timeline: Timeline) -> tuple[Array, Array]:
@@ -51,8 +52,8 @@ def _by_signs(timeline: Timeline, expr: sp.Expr, piece: int, above: Array, zero:
     swaps = dict(zip(inputs, cells, strict=True))
     for y in expr.free_symbols & set(timeline.model.states):
         i = timeline.model.states.index(y)
-        swaps[y] = sp.S.Zero if zero[i] else sp.Dummy(positive=True) if above[i] else sp.Dummy()
-    return sp.sympify(expr.xreplace(swaps))
+        swaps[y] = ZERO if zero[i] else sp.Dummy(positive=True) if above[i] else sp.Dummy()
+    return to_sympy(expr.xreplace(swaps))
 
 
 def safe_logs(timeline: Timeline) -> Array:

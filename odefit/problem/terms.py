@@ -20,7 +20,7 @@ from odefit.problem.rows import Layout, Role
 from odefit.problem.timeline import Timeline
 from odefit.symbolic.counts import LEAST_MEAN, Count
 from odefit.symbolic.delays import delays_in, of_symbols
-from odefit.symbolic.expressions import Delayed, supported
+from odefit.symbolic.expressions import ONE, Delayed, supported, to_sympy
 from odefit.symbolic.increments import Earlier, as_differences
 from odefit.symbolic.model import Model
 from odefit.symbolic.noise import Noise
@@ -249,9 +249,9 @@ def _add_series(layout: Layout, problem: Problem, series: Series, sampled: Sampl
     for kind in np.unique(kinds):
         members = series.members[kinds == kind]
         modelled, side = measured.modelled[members[0]], measured.side[members[0]]
-        form = Form([series.expr, series.scale if modelled else sp.S.One], problem.model)
+        form = Form([series.expr, series.scale if modelled else ONE], problem.model)
         index = _measured_arguments(layout, problem, form, members, sampled)
-        scale = sp.Max(form.exprs[1], _FLOOR, evaluate=False) if modelled else sp.S.One
+        scale = sp.Max(form.exprs[1], _FLOOR, evaluate=False) if modelled else ONE
         index = np.c_[index, values[members], layout.scale_index[members], layout.floor_index[members]]
         constants = (_MEASURED, _SCALE, _FLOOR)
         residual = form.kernel((_residual(form.exprs[0], scale, noise.transform(Z), noise.positive),), constants)
@@ -298,7 +298,7 @@ def _add_priors(layout: Layout, timeline: Timeline, shifts: Mapping[int, Array])
         expr = timeline.model._known(term.expr)
         if term.weight and expr.free_symbols:
             if term.loss not in losses and term.loss is not None:
-                losses[term.loss] = compiled_loss(supported(sp.sympify(term.loss(Z)), "A prior's loss"))
+                losses[term.loss] = compiled_loss(supported(to_sympy(term.loss(Z)), "A prior's loss"))
             # Terms that differ only in an added number and a factor share their code.
             added, rest = expr.as_coeff_Add()
             factor, core = rest.as_coeff_Mul()

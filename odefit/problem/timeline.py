@@ -6,21 +6,24 @@ before the start, time stands still in it.
 """
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from odefit import limits
 from odefit.arrays import Array, groups
 from odefit.codegen.dynamics import dynamics_of
 from odefit.codegen.enclosure import Bounds
 from odefit.codegen.switching import Switching, applying, switching_of
 from odefit.errors import DataError, ModelError
+from odefit.limits import Tally
+from odefit.problem.doses import DoseMarks, Regimen, spell_out
 from odefit.problem.forcing import CELLS, Forcing, switches, time_margin
 from odefit.problem.inputs import Course, constant
-from odefit.problem.marks import Changes, Flow, Given, Mark, applies, dose_marks, event_marks, flow_course
+from odefit.problem.marks import Changes, EventSeries, Flow, Mark, applies, flow_course
 from odefit.problem.places import NOWHERE, Places
 from odefit.problem.unknowns import Unknowns
 from odefit.symbolic.expressions import symbols_in
@@ -71,6 +74,8 @@ class Timeline:
         For each piece, that of the mark that begins it.
     steadied
         The pieces, of length zero, after which the path begins anew from the steady state of a dose.
+    doses
+        For each experiment, the regimens. Only their doses up to its end become marks.
     moving
         For each experiment, the marks whose times depend on theta; empty if none has any. They part no pieces here.
     flows
@@ -94,7 +99,7 @@ class Timeline:
         starts: Array,
         ends: Array,
         settles: Array,
-        doses: Sequence[Sequence[Given]] = (),
+        doses: Sequence[Sequence[Regimen]] = (),
     ) -> None:
         self.model, self.unknowns, self.labels, self.inputs = model, unknowns, labels, inputs
         self.starts, self.ends, self.settles, self.doses = starts, ends, settles, doses
@@ -106,7 +111,10 @@ class Timeline:
         self.span = float((ends - starts).max()) or 1.0
         self.margin = float(time_margin(self.span, np.abs([starts, ends]).max()))
         self._events = [{y: model._known(value) for y, value in e.changes.items()} for e in model._timed]
-        self._marked, moving = zip(*map(self._all_marks, range(len(labels))), strict=True)
+        self._shifts: dict[tuple[sp.Expr, int | None], float | None] = {}
+        self._dose_marks = DoseMarks(model)
+        events = self._schedule_events()
+        self._marked, moving = zip(*map(self._all_marks, range(len(labels)), events), strict=True)
         self.moving: Sequence[Sequence[Mark]] = moving if any(moving) else ()
         self.flows = self._flows()
         self.inputs = inputs = {
@@ -172,7 +180,7 @@ class Timeline:
     def _check_delays(self, numbers: set[sp.Symbol]) -> None:
         if not (self.switching and self.delays):
             return
-        if self.settles.any() or any(dose.steady for own in self.doses for dose in own):
+        if self.settles.any() or any(regimen.first.steady for own in self.doses for regimen in own):
             cause = "at time inf. Ask for a late time" if self.settles.any() else "for a dose with SS. Use ADDL"
             raise DataError(f"A model with delays has no steady state {cause} instead.")
         for source in {tap.args[0] for tap in self.switching.taps} & self.inputs.keys():
@@ -201,28 +209,57 @@ class Timeline:
             values[symbol] = sp.Float(course.value[0]) if len(course.value) else sp.nan
         return float(expr.xreplace(values))
 
-    def _all_marks(self, e: int) -> tuple[list[tuple[float, Mark]], list[Mark]]:
+    def _known_shift(self, e: int, shift: sp.Expr) -> float | None:
+        """Give a mark's shift in one experiment: None if it moves with theta, and NaN if its inputs are empty there."""
+        key = shift, None if shift.is_Number else e
+        if key not in self._shifts:
+            inputs_are_empty = np.isnan(self.known_time(sp.Add(*shift.free_symbols & self.inputs.keys()), e))
+            if inputs_are_empty:
+                self._shifts[key] = np.nan
+            elif shift.free_symbols & self.unknowns.specs.keys():
+                self._shifts[key] = None
+            else:
+                self._shifts[key] = self.known_time(shift, e)
+        return self._shifts[key]
+
+    def dosing_end(self, e: int) -> float:
+        """Give the time after which no dose bears on an experiment."""
+        return np.inf if self.settles[e] else float(self.ends[e] + self.margin)
+
+    def _schedule_events(self) -> list[list[EventSeries]]:
+        """Give each experiment's events. These and the doses are counted against the limit before any mark is made."""
+        total = Tally(limits.SCHEDULED_EVENTS, "Over all its experiments, the problem")
+        for e, regimens in enumerate(self.doses):
+            end = self.dosing_end(e)
+            for regimen in regimens:
+                total.add(self._dose_marks.count(regimen, end))
+        times = [self.model._known(event.time) for event in self.model._timed]
+        everywhere = sum(event.experiments is None and event.time.is_Number for event in self.model._timed)
+        total.limit.check(total.total + everywhere * len(self.labels), total.subject)
+        schedule: list[list[EventSeries]] = [[] for _ in self.labels]
+        for e, own in enumerate(schedule):
+            for series in self._events_in(e, times):
+                total.add(series.count_repeats())
+                own.append(series)
+        return schedule
+
+    def _events_in(self, e: int, times: list[sp.Expr]) -> Iterator[EventSeries]:
+        for event, time, changes in zip(self.model._timed, times, self._events, strict=True):
+            if not applies(event, self.labels[e]):
+                continue
+            first = self._known_shift(e, time)
+            if first is None:
+                first = min(0.0, self.starts[e])
+            if not np.isnan(first):
+                end = np.inf if self.settles[e] and event.count else self.ends[e] + self.margin
+                yield EventSeries(event, time, changes, first=first, end=min(end, first + HORIZON * self.span))
+
+    def _all_marks(self, e: int, events: list[EventSeries]) -> tuple[list[tuple[float, Mark]], list[Mark]]:
         """An experiment's marks at known times, with those; and the marks that move."""
-        shifts: dict[sp.Expr, float | None] = {}
-
-        def known(shift: sp.Expr) -> float | None:
-            if shift not in shifts:
-                # This checks the inputs of one that moves too. If they are empty, there is no mark.
-                value = self.known_time(sp.Add(*shift.free_symbols & self.inputs.keys()), e)
-                moves = not np.isnan(value) and shift.free_symbols & self.unknowns.specs.keys()
-                shifts[shift] = None if moves else np.nan if np.isnan(value) else self.known_time(shift, e)
-            return shifts[shift]
-
-        marks: list[Mark] = []
-        end = self.ends[e] + self.margin
-        for event, changes in zip(self.model._timed, self._events, strict=True):
-            if applies(event, self.labels[e]) and not np.isnan(
-                (first := known(time := self.model._known(event.time))) or 0
-            ):
-                earliest = min(0.0, self.starts[e]) if first is None else first
-                last = np.inf if self.settles[e] and event.count else end
-                marks += event_marks(event, time, changes, earliest, min(last, earliest + HORIZON * self.span))
-        marks += (dosed := [*dose_marks(self.model, self.doses[e])] if self.doses else [])
+        known = partial(self._known_shift, e)
+        doses = spell_out(self.doses[e], self.dosing_end(e)) if self.doses else ()
+        dosed = list(self._dose_marks.make(doses))
+        marks = [*(mark for series in events for mark in series.make_marks()), *dosed]
         if any(mark.order >= 0 or mark.flow for mark in marks if np.isnan(known(mark.shift) or 0)):
             raise DataError(f"An input of a Dose has no value in experiment {self.labels[e]}. Fill it in.")
         if any((known(wait) or 0) < 0 for mark in dosed for wait in mark.waits):
@@ -330,10 +367,11 @@ class Timeline:
             if start - self.margin <= time <= end + self.margin and (mark.changes or mark.parts)
         ]
         breaks = np.unique(self._breaks(e))
-        event_times = np.array([mark[0] for mark in marks])
-        for time in breaks[np.diff(breaks, prepend=-np.inf) > self.margin]:
-            if not (np.abs(event_times - time) <= self.margin).any():
-                marks.append((float(time), -1.0, {}, False))
+        breaks = breaks[np.diff(breaks, prepend=-np.inf) > self.margin]
+        event_times = np.sort([-np.inf, *(mark[0] for mark in marks), np.inf])
+        following = np.searchsorted(event_times, breaks)
+        gaps = np.minimum(event_times[following] - breaks, breaks - event_times[following - 1])
+        marks += [(float(time), -1.0, {}, False) for time in breaks[gaps > self.margin]]
         marks.sort(key=lambda mark: mark[:2])
         marks.insert(0, (start, -1.0, {} if self.model._steady else self._initial, False))
         stops = [mark[0] for mark in marks[1:]] + [end]

@@ -1,98 +1,184 @@
 """A file that keeps every finished start: a header, then one line of JSON for each."""
 
+import io
 import json
 import os
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from odefit import limits
+from odefit.arrays import Array
 from odefit.diagnostics.records import Status
 from odefit.diagnostics.residuals import Pattern
-from odefit.errors import DataError
-from odefit.files import write_whole
+from odefit.errors import DataError, warn
+from odefit.files import documents
+from odefit.files.documents import DamagedError, Entry, to_json
+from odefit.files.whole import read_referenced, write_whole
+from odefit.limits import Tally
+from odefit.problem.problem import Problem
 from odefit.search.fingerprint import Fingerprint
-from odefit.search.storage import estimate_from_json, estimate_to_json, floats, plain
-from odefit.solvers.records import Outcome, Start
+from odefit.search.storage import estimate_from_json, estimate_to_json, has_same_pieces
+from odefit.solvers.records import HISTORY, START_KINDS, Outcome, Start
 
-FORMAT, VERSION = "odefit-checkpoint", 2
-_ARRAYS = ("theta", "initial", "factors")
-_READERS: dict[str, Any] = {"worst": str, "spare": int}
+FORMAT = "odefit-checkpoint"
+VERSION = 2
 
 
 class Checkpoint:
-    """Opens a checkpoint, or begins one."""
+    """Opens the checkpoint of a problem, or begins one."""
 
-    def __init__(self, path: str | os.PathLike[str], digest: Fingerprint) -> None:
-        self.path, self._stored = Path(path), {}
-        headers = (json.dumps({"format": FORMAT, "version": v, "problem": digest[v - 1]}) for v in (1, VERSION))
-        first, header = (f"{each}\n".encode() for each in headers)
-        original = self.path.read_bytes() if self.path.exists() else b""
-        content = original
-        if original.startswith(first):
-            # The lines of version 1 are those of accurate starts. If they may be of another problem, they run again.
-            content = header + (b"" if digest.blind else original.removeprefix(first))
-        if header.startswith(content) or first.startswith(content):
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.path.write_bytes(header)
-            return
-        if not content.startswith(header):
-            ours = content.startswith(header[: header.index(b",")])
-            known = content.startswith(tuple(each[: each.index(b', "problem"')] for each in (header, first)))
-            what = "not a checkpoint"
-            if ours:
-                other = "another problem (its model, data, settings, starts or seed differ)"
-                what = f"the checkpoint of {other if known else 'a newer odefit'}"
-            raise DataError(f"{self.path} is {what}. It is left as it is: choose another path, or delete it.")
+    def __init__(self, path: str | os.PathLike[str], problem: Problem, digest: Fingerprint) -> None:
+        self.path = Path(path)
+        self._problem = problem
+        self._writable = True
+        original = self._read()
+        content = self._upgrade(original, digest)
         # A run that was killed may have left half a line.
-        whole = content[: content.rindex(b"\n") + 1]
+        content = content[: content.rindex(b"\n") + 1]
         try:
-            self._stored = {line["start"]: line for line in map(json.loads, whole.splitlines()[1:])}
-        except (ValueError, KeyError, TypeError):
-            raise DataError(f"The checkpoint {self.path} is damaged. Choose another path, or delete it.") from None
-        if whole != original:
-            write_whole(self.path, whole.decode())
+            self._lines = self._index_lines(content)
+        except DamagedError as error:
+            raise self._damage(error) from None
+        if content != original:
+            write_whole(self.path.absolute(), content)
+
+    def _read(self) -> bytes:
+        if not self.path.exists():
+            return b""
+        content = read_referenced(self.path.absolute(), "a checkpoint", Tally(limits.JSON_BYTES, self.path))
+        documents.check_size(content, self.path)
+        return content
+
+    def _upgrade(self, content: bytes, digest: Fingerprint) -> bytes:
+        """Give the content under the present header, unless it is no checkpoint of this problem."""
+        old_header = _header(1, digest.first)
+        header = _header(VERSION, digest.present)
+        if header.startswith(content) or old_header.startswith(content):
+            return header
+        if content.startswith(header):
+            return content
+        if content.startswith(old_header):
+            # The lines of version 1 are those of accurate starts. If they may be of another problem, they run again.
+            return header if digest.blind else header + content.removeprefix(old_header)
+        known_versions = tuple(each.partition(b', "problem"')[0] for each in (old_header, header))
+        if content.startswith(known_versions):
+            what = "the checkpoint of another problem (its model, data, settings, starts or seed differ)"
+        elif content.startswith(header.partition(b",")[0]):
+            what = "the checkpoint of a newer odefit"
+        else:
+            what = "not a checkpoint"
+        raise DataError(f"{self.path} is {what}. It is left as it is: choose another path, or delete it.")
+
+    def _index_lines(self, content: bytes) -> dict[int, Entry]:
+        """Give the lines by the numbers of their starts."""
+        stream = io.BytesIO(content)
+        stream.readline()
+        lines = {}
+        for text in stream:
+            line = documents.parse(text, self.path)
+            if not self._is_outdated(line):
+                lines[line["start"].whole()] = line
+        return lines
+
+    def _is_outdated(self, line: Entry) -> bool:
+        """Tell whether a line is of version 1, and has a path on other pieces of time than today's."""
+        if line.has("kind") or line["estimate"].is_null:
+            return False
+        return not has_same_pieces(line["estimate"], self._problem.timeline)
+
+    def _damage(self, error: DamagedError) -> DataError:
+        return DataError(f"The checkpoint {self.path} is damaged: {error}. Choose another path, or delete it.")
 
     def __contains__(self, start: Start) -> bool:
-        return start.number in self._stored
+        return start.number in self._lines
 
     def recall(self, start: Start) -> Outcome:
-        """A start's stored outcome. It has no check, and only a promising one has an estimate."""
-        line = self._stored[start.number]
+        """Give a start's stored outcome. It has no check, and only a promising one has an estimate."""
         try:
-            kind = line.get("kind", "shooting" if line["method"] == "Shooting" else "collocation")
-            residuals: Any = line.get("residuals") and {
-                name: _READERS.get(name, float)(v) for name, v in line["residuals"].items()
-            }
-            return Outcome(
-                replace(start, kind=kind, rough=line.get("rough", False)),
-                Status(line["status"]),
-                line["message"],
-                line["estimate"] and estimate_from_json(line["estimate"]),
-                None,
-                history=floats(line["history"]).reshape(-1, 4),
-                method=line["method"],
-                iterations=line["iterations"],
-                residuals=residuals and Pattern(**residuals),
-                objective=float(line["objective"]),
-                work=float(line["effort"]),
-                seconds=float(line["seconds"]),
-                **{name: floats(line[name]) for name in _ARRAYS if line.get(name) is not None},
-            )
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise DataError(f"The checkpoint {self.path} is damaged. Choose another path, or delete it.") from None
+            return _outcome_from_json(self._lines[start.number], start, self._problem)
+        except DamagedError as error:
+            raise self._damage(error) from None
 
     def keep(self, outcome: Outcome, whole: bool) -> None:
-        """Add an outcome; its path and history only if `whole`."""
-        simple = ("status", "message", "objective", "seconds", "method", "iterations", *_ARRAYS)
-        line: dict[str, Any] = {
-            "start": outcome.start.number,
-            "kind": outcome.start.kind,
-            "effort": outcome.work,
-            "rough": outcome.start.rough,
-            **{name: plain(getattr(outcome, name)) for name in simple},
-            "residuals": outcome.residuals and {name: plain(v) for name, v in asdict(outcome.residuals).items()},
-            "estimate": estimate_to_json(outcome.estimate) if whole and outcome.estimate else None,
-            "history": plain(outcome.history) if whole else [],
-        }
-        with self.path.open("a", encoding="utf-8") as file:
-            file.write(json.dumps(line) + "\n")
+        """Add an outcome, with its path and history only if `whole`. A full disk does not end the search."""
+        if not self._writable:
+            return
+        try:
+            with self.path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(_outcome_to_json(outcome, whole)) + "\n")
+        except OSError as error:
+            # Half a line may have been written, and that can be repaired only at the end of the file.
+            self._writable = False
+            message = f"The checkpoint {self.path} cannot be written ({error.strerror}), so later starts are not kept."
+            warn(message)
+
+
+def _header(version: int, digest: str) -> bytes:
+    return (json.dumps({"format": FORMAT, "version": version, "problem": digest}) + "\n").encode()
+
+
+def _outcome_to_json(outcome: Outcome, whole: bool) -> dict[str, Any]:
+    simple = ("status", "message", "objective", "seconds", "method", "iterations", "theta", "initial", "factors")
+    residuals = None
+    if outcome.residuals is not None:
+        residuals = {name: to_json(value) for name, value in asdict(outcome.residuals).items()}
+    return {
+        "start": outcome.start.number,
+        "kind": outcome.start.kind,
+        "effort": outcome.work,
+        "rough": outcome.start.rough,
+        **{name: to_json(getattr(outcome, name)) for name in simple},
+        "residuals": residuals,
+        "estimate": estimate_to_json(outcome.estimate) if whole and outcome.estimate else None,
+        "history": to_json(outcome.history) if whole else [],
+    }
+
+
+def _outcome_from_json(line: Entry, start: Start, problem: Problem) -> Outcome:
+    method = line["method"].text()
+    # Version 1 tells a start's kind by its method alone.
+    kind = line.get("kind", "shooting" if method == "Shooting" else "collocation").choice(START_KINDS)
+    outcome = Outcome(
+        start=replace(start, kind=kind, rough=line.get("rough", False).flag()),
+        status=Status(line["status"].choice(list(Status))),
+        message=line["message"].text(),
+        estimate=None if line["estimate"].is_null else estimate_from_json(line["estimate"], problem),
+        objective=line["objective"].number(),
+        history=line["history"].floats(None, len(HISTORY)),
+        work=float(line["effort"].finite_floats()),
+        seconds=line["seconds"].number(),
+        method=method,
+        theta=_optional_floats(line.get("theta"), len(problem.unknowns)),
+        iterations=line["iterations"].whole(),
+        initial=_optional_floats(line.get("initial"), len(problem.timeline.labels), problem.timeline.n),
+        factors=_optional_floats(line.get("factors"), len(problem.measurements.largest)),
+        residuals=None if line.get("residuals").is_null else _pattern_from_json(line["residuals"]),
+    )
+    if outcome.success:
+        # The search goes on from what a successful start has reached.
+        needed = ("objective", "theta", "initial", "factors") if outcome.start.rough else ("objective", "theta")
+        for name in needed:
+            reached = getattr(outcome, name)
+            line.get(name).require(reached is not None and np.isfinite(reached).all(), "finite in a successful start")
+        line.require(outcome.residuals or not outcome.start.rough, "a rough start with its residuals")
+    return outcome
+
+
+def _optional_floats(stored: Entry, *shape: int) -> Array | None:
+    return None if stored.is_null else stored.floats(*shape)
+
+
+def _pattern_from_json(stored: Entry) -> Pattern:
+    return Pattern(
+        score=stored["score"].number(),
+        correlation=stored["correlation"].number(),
+        worst=stored["worst"].text(),
+        worst_score=stored["worst_score"].number(),
+        explained=stored["explained"].number(),
+        size=stored["size"].number(),
+        chi2=stored["chi2"].number(),
+        spare=int(stored["spare"].finite_floats()),
+    )

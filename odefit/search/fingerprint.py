@@ -2,10 +2,13 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from odefit import limits
+from odefit.problem.doses import Regimen, spell_out
 from odefit.problem.problem import Problem
 from odefit.search.starts import Guess
 from odefit.solvers.options import Settings
@@ -40,13 +43,19 @@ def fingerprint(problem: Problem, settings: Settings, guess: Guess, starts: int 
         *((k, measured.value[k]) for k in np.flatnonzero(measured.side > 0).tolist()),
         *((k, event.every, event.count) for k, event in enumerate(model._timed) if event.every),
         *(k for k, event in enumerate(model.events) if isinstance(event, LateEvent)),
-        *(own for own in problem.timeline.doses),
+        *_describe_doses(problem.timeline.doses),
         *(begins.tolist() for begins in problem.windows.begins.values()),
     ]
     described += unseen
     parts = (*model.priors, *noises, settings.solver or settings)
     blind = any(isinstance(part, Density) or not type(part).__module__.startswith("odefit.") for part in parts)
     return Fingerprint(first, hashlib.sha256(repr(described).encode()).hexdigest(), blind or bool(unseen))
+
+
+def _describe_doses(doses: Sequence[Sequence[Regimen]]) -> Sequence[object]:
+    """List each experiment's doses one by one, as format 2 does; or by their rows, if they are too many to list."""
+    count = sum(regimen.count_doses(np.inf) for own in doses for regimen in own)
+    return doses if count > limits.SCHEDULED_EVENTS.most else [spell_out(own) for own in doses]
 
 
 def _first_digest(problem: Problem, settings: Settings, guess: Guess, starts: int | None, seed: int) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from odefit.diagnostics.records import Status
 from odefit.search.evidence import BETTERED, margin
 from odefit.search.ranking import Findings
+from odefit.solvers.records import OUT_OF_TIME
 
 # A fit fails if an unfinished start is better by this many margins, 10% of chi2, and by at least `LEAST_DECISIVE`.
 DECISIVE, LEAST_DECISIVE = 100.0, 10.0
@@ -25,6 +26,8 @@ def judgement(found: Findings) -> Judgement:
     if found.interrupted:
         remedy = "run it again to finish, with checkpoint= to lose nothing"
         return Judgement(Status.INTERRUPTED, f"Interrupted after {ran} starts. This is the best so far; {remedy}.")
+    if found.timed_out:
+        return Judgement(Status.NOT_CONVERGED, OUT_OF_TIME)
     if evidence is None:
         return Judgement(best.status, f"None of {ran} starts succeeded. " * (ran > 1) + best.message)
     if rival is None:

@@ -18,7 +18,7 @@ from odefit.problem.measurements import transformed
 from odefit.problem.problem import Problem
 from odefit.search.magnitudes import typical_lag
 from odefit.symbolic.delays import delays_in
-from odefit.symbolic.expressions import RELATIONS, walk
+from odefit.symbolic.expressions import RELATIONS, ZERO, walk
 
 EXPONENTS = (1.0, 2.0, 4.0, 0.5, 1.0, 2.0, 3.0, 8.0)
 # A step of one unit changes an exponent by this many e-folds, a time by this share of the span, and the phase
@@ -197,7 +197,7 @@ def _in_time(problem: Problem, exprs: list[sp.Expr]) -> Iterator[tuple[str, sp.E
     waves += [2 * sp.pi * node.args[0] / node.args[1] for node in nodes if isinstance(node, sp.Mod)]
     for wave in waves:
         if not (rate := wave.diff(time)).has(time):
-            yield from (("frequency", rate.xreplace(first)), ("phase", wave.xreplace({time: sp.S.Zero, **first})))
+            yield from (("frequency", rate.xreplace(first)), ("phase", wave.xreplace({time: ZERO, **first})))
     periodic = set(walk(waves))
     for node in nodes:
         if isinstance(node, RELATIONS) or (isinstance(node, sp.Max | sp.Min) and len(node.args) == 2):
@@ -207,6 +207,6 @@ def _in_time(problem: Problem, exprs: list[sp.Expr]) -> Iterator[tuple[str, sp.E
         else:
             continue
         if gap.is_polynomial(time) and (rate := gap.diff(time)) != 0 and not rate.has(time):
-            root = sp.expand_mul(-gap.xreplace({time: sp.S.Zero}) / rate)
+            root = sp.expand_mul(-gap.xreplace({time: ZERO}) / rate)
             if not root.is_nonpositive:
                 yield "time", root.xreplace(first)

@@ -18,11 +18,12 @@ from scipy import sparse
 
 from odefit.arrays import Array
 from odefit.codegen.dynamics import dynamics_of
+from odefit.problem.doses import spell_out
 from odefit.problem.measurements import transformed
 from odefit.problem.problem import Problem
 from odefit.problem.unknowns import Magnitudes
 from odefit.symbolic.counts import FIRST_SIZE, Count, NegativeBinomial
-from odefit.symbolic.expressions import Delayed, Increment, walk
+from odefit.symbolic.expressions import Delayed, Increment, to_sympy, walk
 
 # A logarithm of a magnitude: factors by unknown, with the constant under the key -1.
 Size = dict[int, float]
@@ -210,7 +211,7 @@ def magnitudes(problem: Problem, guess: Array, rng: np.random.Generator | None =
     for prior in model.priors:
         centre = next((getattr(prior, name) for name in ("median", "mean", "location") if hasattr(prior, name)), None)
         if centre is not None and (expr := getattr(prior, "expr", None)) in unknowns.specs:
-            equations.equate(equations.size(expr), equations.size(model._known(sp.sympify(centre))), BELIEVED)
+            equations.equate(equations.size(expr), equations.size(model._known(to_sympy(centre))), BELIEVED)
     for k in np.flatnonzero(np.isfinite(guess)):
         equations.equate(equations.size(unknowns.symbols[k]), _constant(guess[k]), SURE)
     if rng is not None:
@@ -265,7 +266,9 @@ def _from_table(equations: _Equations, problem: Problem) -> None:
 def _from_marks(equations: _Equations, problem: Problem) -> None:
     """A dose is the size of its state, and arrives whole. A delay is about as long as the wait for the next sample."""
     model, timeline, measured = problem.model, problem.timeline, problem.measurements
-    amounts = np.array([dose.amount for own in timeline.doses for dose in own])
+    amounts = np.array(
+        [dose.amount for e, own in enumerate(timeline.doses) for dose in spell_out(own, timeline.dosing_end(e))]
+    )
     for route in model._routes.values():
         equations.equate(equations.size(route.state), _typical(amounts, False), LIKELY)
         equations.match(model._known(route.fraction), _constant(FRACTION), LIKELY)

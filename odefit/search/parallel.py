@@ -5,23 +5,27 @@ import sys
 import threading
 import time
 import uuid
+import weakref
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
+from odefit import stopping
 from odefit.errors import require_count
 from odefit.search.host import LocalWorkers, single_threaded
 
 # Short tasks travel in batches of about this many seconds, up to so many tasks. So many batches are queued.
 BATCH_SECONDS, LARGEST_BATCH, QUEUED = 0.25, 100, 256
 _local = threading.local()
+# By the name of a run, the event that tells its batches on threads of this process that nobody waits for them.
+_cancellations: weakref.WeakValueDictionary[str, threading.Event] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -52,16 +56,20 @@ def _attempt(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any
     try:
         return function(shared, item)
     except (ArithmeticError, MemoryError, RuntimeError) as error:
+        # CasADi reports Ctrl-C as a RuntimeError.
+        stopping.check()
         return Lost(f"{type(error).__name__}: {error}")
 
 
-def _batch(key: str, payload: bytes, items: list[Any]) -> tuple[list[Any], float]:
+def _batch(key: str, run: str, payload: bytes, items: list[Any]) -> tuple[list[Any], float]:
     """Run on a worker, which unpacks the shared argument, and generates its code, only once."""
     if getattr(_local, "key", None) != key:
         _local.work, _local.key = cloudpickle.loads(payload), key
     (function, shared), began = _local.work, time.perf_counter()
-    with single_threaded():
-        return [_attempt(function, shared, item) for item in items], time.perf_counter() - began
+    results = []
+    with single_threaded(), stopping.cancel_on(_cancellations.get(run)), suppress(stopping.CancelledError):
+        results = [_attempt(function, shared, item) for item in items]
+    return results, time.perf_counter() - began
 
 
 class Pool:
@@ -79,6 +87,7 @@ class Pool:
         resources = self.resources
         if resources.executor is None and (resources.workers or 1) == 1:
             for item in items:
+                stopping.check()
                 yield item, _attempt(*self._work, item)
             return
         # An executor's size is not known, so plenty is kept queued.
@@ -95,14 +104,17 @@ class Pool:
         """Keep `width` batches running. The items of one that fails are tried again, each alone."""
         running: dict[Future[Any], tuple[list[Any], bool]] = {}
         again, size = deque[Any](), 1
+        run = uuid.uuid4().hex
+        cancellation = _cancellations[run] = threading.Event()
         try:
             while True:
                 while len(running) < (1 if again else width) and (
                     batch := [again[0]] if again else [*islice(items, size)]
                 ):
-                    running[executor.submit(_batch, self._key, self._payload, batch)] = batch, bool(again)
+                    running[executor.submit(_batch, self._key, run, self._payload, batch)] = batch, bool(again)
                 if not running:
                     return
+                stopping.check()
                 for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
                     batch, retried = running.pop(future)
                     if retried:
@@ -118,14 +130,46 @@ class Pool:
                     else:
                         again.extend(batch)
         finally:
+            cancellation.set()
             for future in running if not isinstance(executor, LocalWorkers) else ():
+                # The event must last until a batch that is just beginning has looked it up.
+                future.add_done_callback(lambda _, event=cancellation: None)  # type: ignore[misc]
                 future.cancel()
 
 
+class Collected(NamedTuple):
+    """The results of some tasks, or `Lost`, by their positions; and whether Ctrl-C has left the others out."""
+
+    results: dict[int, Any]
+    interrupted: bool
+
+
+def collect(
+    function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any], resources: Resources, label: str
+) -> Collected:
+    """Run ``function(shared, item)`` for all items, under a progress bar, and keep what is finished at Ctrl-C."""
+    pool = Pool(_run_numbered, (function, shared), resources)
+    results = {}
+    with (
+        stopping.catch_interrupt() as interruption,
+        progress_bar(label, len(items), resources.progress) as tick,
+        closing(pool.run(enumerate(items))) as finished,
+    ):
+        for (position, _), result in finished:
+            results[position] = result
+            tick()
+    return Collected(results=dict(sorted(results.items())), interrupted=interruption.happened)
+
+
+def _run_numbered(work: tuple[Callable[[Any, Any], Any], Any], numbered: tuple[int, Any]) -> Any:
+    function, shared = work
+    return function(shared, numbered[1])
+
+
 def _error_of(future: Future[Any]) -> BaseException | None:
-    """What went wrong with a batch. A fault of the arguments is raised."""
+    """What went wrong with a batch. A fault of the arguments is raised, and so is Ctrl-C in a worker."""
     error = RuntimeError("The task was cancelled.") if future.cancelled() else future.exception()
-    if isinstance(error, ValueError | TypeError):
+    if isinstance(error, ValueError | TypeError | KeyboardInterrupt):
         raise error
     return error
 

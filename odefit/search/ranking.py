@@ -23,6 +23,19 @@ COMMON = 1 / 3
 # Along a flat valley, starts end within so many rough margins of each other.
 ABOUT = 2.0
 _UNFINISHED = (Status.NOT_CONVERGED, Status.INACCURATE)
+# The columns of `Fit.starts` before those of the parameters, with the type of each.
+START_COLUMNS = {
+    "start": int,
+    "kind": str,
+    "first_penalty": float,
+    "success": bool,
+    "status": str,
+    "objective": float,
+    "agrees": bool,
+    "iterations": int,
+    "seconds": float,
+    "message": str,
+}
 
 
 @dataclass(frozen=True)
@@ -51,6 +64,11 @@ class Findings:
     evidence: Evidence | None
     stopped: str
     interrupted: bool = False
+
+    @property
+    def timed_out(self) -> bool:
+        """Whether the time limit ended the best start, or left it rough."""
+        return self.best.timed_out or (self.best.start.rough and self.best.success)
 
 
 def _rank(outcome: Outcome) -> tuple[bool, bool, bool, float]:
@@ -207,11 +225,16 @@ class Ranking:
             late[running.start.number] = running
         for outcome in late.values():
             self.add(replace(outcome, start=replace(outcome.start, number=len(self.outcomes))))
+        if not self.outcomes:
+            raise KeyboardInterrupt
         found = self.findings("")
         usable = [o for o in (self._best, self._unfinished, running, self.finalist()) if o and o.objective < np.inf]
-        if not usable:
-            raise KeyboardInterrupt from None
-        return replace(found, best=min(usable, key=lambda o: o.objective), interrupted=True)
+        if usable:
+            return replace(found, best=min(usable, key=lambda o: o.objective), interrupted=True)
+        if running is not None and running.iterations:
+            # There was no time to score it, but its values are a guess to go on from.
+            return replace(found, best=running, interrupted=True)
+        raise KeyboardInterrupt
 
 
 def starts_table(problem: Problem, outcomes: list[Outcome], agrees: list[bool]) -> dict[str, list[object]]:
@@ -231,5 +254,10 @@ def starts_table(problem: Problem, outcomes: list[Outcome], agrees: list[bool]) 
     theta = np.array([o.start.theta * np.nan if o.theta is None else o.theta for o in outcomes])
     theta = theta.reshape(len(outcomes), len(problem.unknowns))
     for name, values in zip(problem.unknowns.names, theta.T.tolist(), strict=True):
-        columns[f"{name} (parameter)" if name in columns else name] = values
+        columns[parameter_column(name)] = values
     return columns
+
+
+def parameter_column(name: str) -> str:
+    """Give the name of a parameter's column in `Fit.starts`."""
+    return f"{name} (parameter)" if name in START_COLUMNS else name

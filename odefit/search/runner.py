@@ -1,13 +1,17 @@
 """Running one start, here or on a worker, with the work that it is allowed."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from odefit import stopping
 from odefit.arrays import Array
+from odefit.diagnostics.records import Status
+from odefit.diagnostics.verdict import verdict
 from odefit.diagnostics.verification import verify
 from odefit.integration.choice import MANY_PIECES, native
 from odefit.integration.lsoda import Lsoda
@@ -18,7 +22,7 @@ from odefit.problem.unknowns import Magnitudes
 from odefit.solvers.accurate import solve_accurately, with_check
 from odefit.solvers.iterate import Task
 from odefit.solvers.options import Settings
-from odefit.solvers.records import Outcome, Start
+from odefit.solvers.records import OUT_OF_TIME, Outcome, Start
 from odefit.solvers.rough import RoughSolver
 
 # Nominal seconds: for a start that is alone or of a large problem, for any other, and to finish a good one.
@@ -29,6 +33,9 @@ BRIEF = 0.8
 FEW_UNKNOWNS = 100
 # Shooting alone, a problem with fewer sensitivities than this is solved before the native integrator has loaded.
 FEW_SENSITIVITIES = 40
+# Under a time limit the first start gets at least so many seconds, which give a small model a result however short the
+# limit is.
+FIRST_START_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -52,25 +59,30 @@ class Runner:
     def _rough(self) -> RoughSolver:
         return RoughSolver(self.problem, self.magnitudes, self.widths, self.centre)
 
-    def prepare(self) -> None:
-        """Have the integrator compiled here and once, so that the workers find it ready."""
-        self._rough  # noqa: B018
+    def prepare(self, start: Start) -> None:
+        """Have the integrator compiled here and once, so that the workers find it ready for a rough start."""
+        # If the time runs out here, so it does when the start is run.
+        with suppress(stopping.OutOfTimeError), stopping.deadline(self.deadline if start.number else np.inf):
+            self._rough  # noqa: B018
 
     def run(self, start: Start) -> Outcome | None:
-        """The outcome of a start; None if the time ran out. The first start always runs to its end."""
-        deadline = self.deadline if start.number else np.inf
+        """Give the outcome of a start. If the time runs out, only the first start has one."""
+        deadline = self.deadline if start.number else max(self.deadline, time.time() + FIRST_START_SECONDS)
         if time.time() > deadline:
             return None
-        if start.rough:
-            return self._rough.run(start)
+        try:
+            with stopping.deadline(deadline):
+                outcome = self._rough.run(start) if start.rough else self._accurately(start, self._budget(start))
+        except stopping.OutOfTimeError:
+            outcome = Outcome(start, Status.NOT_CONVERGED, OUT_OF_TIME, timed_out=True)
+        return None if outcome.timed_out and start.number else outcome
+
+    def _budget(self, start: Start) -> Budget:
         if self.total is not None:
-            budget = Budget(LONGEST if self.total == 1 else ORDINARY, deadline=deadline)
-        elif self.rough:
-            budget = Budget(BRIEF, BRIEF if start.number else LONGEST, deadline)
-        else:
-            budget = Budget(ORDINARY, LONGEST if start.number else np.inf, deadline)
-        outcome = self._accurately(start, budget)
-        return outcome if outcome.success or time.time() <= deadline else None
+            return Budget(LONGEST if self.total == 1 else ORDINARY)
+        if self.rough:
+            return Budget(BRIEF, BRIEF if start.number else LONGEST)
+        return Budget(ORDINARY, LONGEST if start.number else np.inf)
 
     def finish(self, outcome: Outcome) -> Outcome:
         """Solve accurately from where a start has got to: by shooting if that is cheap, since its solution is close."""
@@ -80,6 +92,16 @@ class Runner:
             kind = "shooting" if self.settings.solver is None and self.problem.count <= FEW_UNKNOWNS else "warm"
             start = replace(start, kind=kind, level=WORKING_LEVEL, spline=estimate.spline, factors=estimate.factors)
         finished = self._accurately(start, Budget(FINISHING, LONGEST))
+        if finished.timed_out and not finished.objective < outcome.objective:
+            # What the start had reached stands, so that no worse fit is confirmed in its place.
+            return replace(
+                outcome,
+                start=replace(outcome.start, rough=False),
+                status=finished.status,
+                message=finished.message,
+                work=finished.work,
+                timed_out=True,
+            )
         return replace(
             finished,
             start=replace(outcome.start, rough=False),
@@ -89,12 +111,17 @@ class Runner:
         )
 
     def checked(self, outcome: Outcome) -> Outcome:
-        """An outcome from a checkpoint, with its check made again."""
+        """Make the check of an outcome from a checkpoint again. Anyone can edit that, so a success is judged again."""
         if outcome.check is not None or outcome.estimate is None:
             return outcome
-        sizes, penalised = self.magnitudes, self.settings.penalty is not None
+        sizes = self.magnitudes
+        penalised = self.settings.penalty is not None
         with np.errstate(all="ignore"):
             estimate, check, _ = verify(self.problem, outcome.estimate, sizes.theta, sizes.states, penalised)
+            if outcome.success:
+                status, message = verdict(self.problem, check, penalised=penalised)
+                objective = outcome.objective if penalised else check.objective
+                outcome = replace(outcome, status=status, message=message, objective=objective)
             return with_check(self.problem, outcome, estimate, check)
 
     def _accurately(self, start: Start, budget: Budget) -> Outcome:

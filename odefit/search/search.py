@@ -7,13 +7,15 @@ import os
 import time
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
 
+from odefit import stopping
 from odefit.diagnostics.records import Status
 from odefit.errors import require_count
+from odefit.integration.hurrying import hurry
 from odefit.search.checkpoint import Checkpoint
 from odefit.search.evidence import Evidence
 from odefit.search.fingerprint import fingerprint
@@ -42,15 +44,19 @@ HOPELESS = 64
 FAILURES = 4
 # At most so many of the best are solved accurately whenever the search is about to end.
 FINALISTS = 4
+# After a time limit, that may take as long again as the limit, and at least so many seconds. A rough fit is of little
+# use until it is finished, and most take under a second.
+FINISHING_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
 class Limits:
-    """What the user has said of the search: the number of starts, the seed, and seconds by the clock."""
+    """What the user has said of the search: the number of starts, the seed, and seconds by the clock from now."""
 
     starts: int | None = None
     seed: int = 0
     time_limit: float | None = None
+    began: float = field(default_factory=time.time, compare=False)
 
     def __post_init__(self) -> None:
         if self.starts is not None:
@@ -62,6 +68,34 @@ class Limits:
         ):
             raise ValueError(f"time_limit must be a positive number of seconds, not {limit!r}.")
 
+    @property
+    def deadline(self) -> float:
+        """The time by the clock at which starts are stopped."""
+        return self.began + (self.time_limit or np.inf)
+
+
+class _Finisher:
+    """Solves the most promising starts accurately, until the time for that is up."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._deadline: float | None = None
+
+    def start_clock(self) -> None:
+        """Set the deadline, once the first start is in. That may have had to wait for the integrator to compile."""
+        if self._deadline is None:
+            overtime = max(FINISHING_SECONDS, self._limits.time_limit or 0.0)
+            self._deadline = max(self._limits.deadline, time.time()) + overtime
+
+    def finish(self, ranking: Ranking) -> None:
+        """Solve accurately, one after another, the starts that promise a better fit than the best."""
+        with stopping.deadline(self._deadline or np.inf):
+            for _ in range(FINALISTS):
+                finalist = ranking.finalist()
+                if finalist is None or stopping.is_due():
+                    break
+                ranking.add_finished(ranking.runner.finish(finalist))
+
 
 def search(
     starts: Starts,
@@ -69,30 +103,60 @@ def search(
     limits: Limits,
     resources: Resources,
     checkpoint: str | os.PathLike[str] | None = None,
+    keep_if_interrupted: bool = False,
 ) -> Findings:
-    """Run starts until the evidence, the budget, the clock or the user says stop; then finish the best."""
-    deadline, kept = time.time() + (limits.time_limit or np.inf), None
+    """Run starts until the evidence, the budget, the clock or the user says stop; then finish the best.
+
+    Ctrl-C raises KeyboardInterrupt. With `keep_if_interrupted` it gives the best so far instead, if there is one.
+    """
     schedule = Schedule(starts, settings, limits.starts, limits.seed)
-    shared = starts.problem, settings, starts.magnitudes, starts.widths, starts.completed(starts.first)
-    ranking, stopped = Ranking(runner := Runner(*shared, limits.starts, deadline, schedule.rough)), ""
+    runner = Runner(
+        problem=starts.problem,
+        settings=settings,
+        magnitudes=starts.magnitudes,
+        widths=starts.widths,
+        centre=starts.completed(starts.first),
+        total=limits.starts,
+        deadline=limits.deadline,
+        rough=schedule.rough,
+    )
+    ranking = Ranking(runner)
+    kept = None
     if checkpoint is not None:
-        kept = Checkpoint(checkpoint, fingerprint(starts.problem, settings, starts.guess, limits.starts, limits.seed))
-    try:
-        with (
-            progress_bar("starts", limits.starts, resources.progress) as tick,
-            closing(_outcomes(schedule, ranking, Pool(Runner.run, runner, resources), kept)) as outcomes,
-        ):
-            for outcome in outcomes:
-                ranking.add(outcome)
-                tick()
-                if limits.starts is None and (stopped := _reason_to_stop(ranking, schedule, limits)):
-                    break
-            else:
-                stopped = "the time was up" if len(ranking.outcomes) != limits.starts else ""
-        _finish(ranking)
-    except KeyboardInterrupt as error:
-        return ranking.interrupted(error.outcome if isinstance(error, Interrupted) else None)
-    return ranking.findings(stopped)
+        digest = fingerprint(starts.problem, settings, starts.guess, limits.starts, limits.seed)
+        kept = Checkpoint(checkpoint, starts.problem, digest)
+    with stopping.catch_interrupt() as interruption:
+        stopped = _run_starts(schedule, ranking, limits, resources, kept)
+    if not interruption.happened:
+        return ranking.findings(stopped)
+    if not keep_if_interrupted:
+        raise KeyboardInterrupt
+    error = interruption.error
+    running = error.salvage() if isinstance(error, Interrupted) else None
+    with hurry():
+        return ranking.interrupted(running)
+
+
+def _run_starts(
+    schedule: Schedule, ranking: Ranking, limits: Limits, resources: Resources, kept: Checkpoint | None
+) -> str:
+    """Fill the ranking. Give the reason why no more starts ran, or "" if as many ran as were asked for."""
+    finisher = _Finisher(limits)
+    pool = Pool(Runner.run, ranking.runner, resources)
+    with (
+        progress_bar("starts", limits.starts, resources.progress) as tick,
+        closing(_outcomes(schedule, ranking, pool, kept)) as outcomes,
+    ):
+        for outcome in outcomes:
+            ranking.add(outcome)
+            finisher.start_clock()
+            tick()
+            if limits.starts is None and (stopped := _reason_to_stop(ranking, schedule, limits, finisher)):
+                break
+        else:
+            stopped = "the time was up" if len(ranking.outcomes) != limits.starts else ""
+    finisher.finish(ranking)
+    return stopped
 
 
 def _outcomes(schedule: Schedule, ranking: Ranking, pool: Pool, kept: Checkpoint | None) -> Generator[Outcome]:
@@ -106,7 +170,7 @@ def _outcomes(schedule: Schedule, ranking: Ranking, pool: Pool, kept: Checkpoint
                     outcome = Outcome(start, Status.NOT_CONVERGED, f"The start was lost: {outcome.cause}")
                 if outcome is not None:
                     ranking.waiting[start.number] = outcome
-                    if kept is not None:
+                    if kept is not None and not outcome.timed_out:
                         kept.keep(outcome, ranking.may_lead(outcome))
                 yield from ranking.due()
         yield from ranking.due()
@@ -121,19 +185,11 @@ def _to_run(starts: Iterator[Start], ranking: Ranking, kept: Checkpoint | None) 
             return
         else:
             if start.rough:
-                ranking.runner.prepare()
+                ranking.runner.prepare(start)
             yield start
 
 
-def _finish(ranking: Ranking) -> None:
-    """Solve accurately, one after another, the starts that promise a better fit than the best."""
-    for _ in range(FINALISTS):
-        if (finalist := ranking.finalist()) is None:
-            break
-        ranking.add_finished(ranking.runner.finish(finalist))
-
-
-def _reason_to_stop(ranking: Ranking, schedule: Schedule, limits: Limits) -> str:
+def _reason_to_stop(ranking: Ranking, schedule: Schedule, limits: Limits, finisher: _Finisher) -> str:
     """Why no further start is needed, or "". A rough leader is finished only once the evidence for it would do."""
     least = max(LEAST_WORK, LEAST_SHARE * (limits.time_limit or 0.0)) * schedule.rough
 
@@ -141,7 +197,7 @@ def _reason_to_stop(ranking: Ranking, schedule: Schedule, limits: Limits) -> str
         return bool(evidence.reason) and (evidence.decisive or ranking.work >= least)
 
     if ranking.promising(suffices):
-        _finish(ranking)
+        finisher.finish(ranking)
     evidence = ranking.evidence()
     if evidence is not None and ranking.finalist() is None and suffices(evidence):
         return evidence.reason

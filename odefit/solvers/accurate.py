@@ -1,11 +1,14 @@
 """An accurate solve: one start, from its first guess to a verified outcome."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from odefit import stopping
 from odefit.collocation.discretisation import Collocation
 from odefit.collocation.mesh import Spline
 from odefit.collocation.splines import RadauSpline, first_mesh
@@ -13,6 +16,7 @@ from odefit.diagnostics.records import Check, Estimate, Status
 from odefit.diagnostics.residuals import pattern
 from odefit.diagnostics.verdict import verdict
 from odefit.integration.choice import native
+from odefit.integration.hurrying import hurry
 from odefit.integration.records import IntegrationError, Nodes
 from odefit.integration.shooting import ShootingProgram
 from odefit.optimisation.monitor import Exhausted
@@ -29,7 +33,7 @@ from odefit.solvers.continuation import raise_penalty, refined
 from odefit.solvers.first_curves import first_states
 from odefit.solvers.iterate import Iterate, Task
 from odefit.solvers.options import GaussNewton, Ipopt, Shooting
-from odefit.solvers.records import Outcome, Start
+from odefit.solvers.records import OUT_OF_TIME, Outcome, Start
 
 # A quantity has run out below this share of its greatest value.
 RUN_OUT = 1e-4
@@ -38,28 +42,41 @@ CONDENSED_FROM = 500
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, with what the running start had reached."""
+    """Ctrl-C, with a way to `salvage` what the running start had reached. That takes a moment, so it is on request."""
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, salvage: Callable[[], Outcome]) -> None:
         super().__init__()
-        self.outcome = outcome
+        self.salvage = salvage
 
 
 def solve_accurately(task: Task, start: Start) -> Outcome:
-    """Run a start. Whatever goes wrong with the numbers becomes a failed outcome."""
-    began, first = time.perf_counter(), _first_iterate(task, start)
-    with np.errstate(all="ignore"):
+    """Run a start. Whatever goes wrong with the numbers becomes a failed outcome, as does a deadline that passes."""
+    began = time.perf_counter()
+    first = _first_iterate(task, start)
+    with stopping.catch_interrupt() as interruption, np.errstate(all="ignore"):
         try:
-            last = _solve(task, first, start)
-        except Exhausted:
-            last = _salvaged(task, first, "it needed more work than a start is allowed")
-        except (FloatingPointError, IntegrationError, np.linalg.LinAlgError) as error:
-            last = _salvaged(task, first, str(error))
-        except KeyboardInterrupt:
-            outcome = _outcome(task, _salvaged(task, first, "interrupted"), start, began)
-            message = "Interrupted before the solver had converged."
-            raise Interrupted(replace(outcome, status=Status.INTERRUPTED, message=message)) from None
-        return _outcome(task, last, start, began)
+            outcome = _outcome(task, _solve_or_salvage(task, first, start), start, began)
+        except stopping.OutOfTimeError:
+            outcome = _salvage_in_a_hurry(task, first, start, began)
+            outcome = replace(outcome, status=Status.NOT_CONVERGED, message=OUT_OF_TIME, timed_out=True)
+    if interruption.happened:
+        raise Interrupted(partial(_salvage_in_a_hurry, task, first, start, began))
+    return outcome
+
+
+def _solve_or_salvage(task: Task, first: Iterate, start: Start) -> Iterate:
+    try:
+        return _solve(task, first, start)
+    except Exhausted:
+        return _salvaged(task, first, "it needed more work than a start is allowed")
+    except (FloatingPointError, IntegrationError, np.linalg.LinAlgError) as error:
+        return _salvaged(task, first, str(error))
+
+
+def _salvage_in_a_hurry(task: Task, first: Iterate, start: Start, began: float) -> Outcome:
+    with hurry(), np.errstate(all="ignore"):
+        outcome = _outcome(task, _salvaged(task, first, "it was stopped"), start, began)
+    return replace(outcome, status=Status.INTERRUPTED, message="Interrupted before the solver had converged.")
 
 
 def _solve(task: Task, iterate: Iterate, start: Start) -> Iterate:

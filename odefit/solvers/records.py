@@ -9,6 +9,11 @@ from odefit.collocation.mesh import Spline
 from odefit.diagnostics.records import Check, Estimate, Status
 from odefit.diagnostics.residuals import Pattern
 
+# The columns of a solve's history, which has a row for each iteration.
+HISTORY = ("penalty", "objective", "data_term", "defect")
+START_KINDS = ("collocation", "warm", "shooting", "nudged", "hop")
+OUT_OF_TIME = "The time limit ran out before the solver had converged. Give a longer time_limit, or a guess."
+
 
 @dataclass(frozen=True)
 class Start:
@@ -55,7 +60,7 @@ class Outcome:
     """What came of a start.
 
     A rough one has no `estimate` and no `check`, but only `theta`, the `initial` values and the noise `factors`.
-    `history` has a row per iteration: penalty, objective, data term, defect.
+    One that has `timed_out` was ended by the clock, so that another run might end otherwise.
     """
 
     start: Start
@@ -73,6 +78,7 @@ class Outcome:
     initial: Array | None = None
     factors: Array | None = None
     residuals: Pattern | None = None
+    timed_out: bool = False
 
     @property
     def success(self) -> bool:

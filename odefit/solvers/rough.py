@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from odefit import stopping
 from odefit.arrays import Array, rms
 from odefit.collocation.splines import RadauSpline, first_mesh
 from odefit.diagnostics.records import Status
@@ -27,7 +28,7 @@ from odefit.problem.measurements import FIRST_NOISE
 from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
 from odefit.problem.unknowns import Magnitudes
-from odefit.solvers.records import Outcome, Start
+from odefit.solvers.records import OUT_OF_TIME, Outcome, Start
 
 # The integrator's tolerance: at first, at best, and as a share of the residuals' size once they are small.
 TOLERANCE, FINEST_TOLERANCE, TOLERANCE_SHARE = 3e-4, 1e-7, 3e-3
@@ -109,6 +110,8 @@ class RoughSolver:
         self.upper = self._inward(np.r_[np.full(program.banded, np.inf), program.upper])
         self.noise_only = np.r_[np.zeros(program.banded, dtype=bool), problem.noise_only][moving]
         self.centre, self.work = self._packed(centre), 0.0
+        # The last point that the running start has accepted.
+        self._latest: Point | None = None
         places, self._entries = program.rows.sampled()
         self._passage = self.integrator.passage(self.nodes, places, self._seeds(1.0 * ~program.held))
         self._passage.aim(_targets(problem, places))
@@ -119,8 +122,7 @@ class RoughSolver:
         self._filled = (self._entries[:, :, None] * len(moving) + column[columns]).ravel()[self._used]
         self._own = np.arange(len(program.lower)), column[program.banded :]
         # Whatever must be compiled is compiled now, before any worker needs it.
-        with np.errstate(all="ignore"):
-            self._attempt(self.centre, 0.0)
+        self._passage.compile()
 
     def _inward(self, x: Array) -> Array:
         return np.where(self.log, x[self.moving], np.arcsinh(x[self.moving])) / self.width
@@ -208,6 +210,7 @@ class RoughSolver:
         moves, attempt = stage.last | ~self.noise_only, partial(self._attempt, gain=stage.gain)
         while going and iteration < stage.iterations:
             here, iteration = self._renoised(here) if stage.last else here, iteration + 1
+            self._latest = here
             misfit = here.terms.misfit()
             if stage.last or iteration == 1:
                 nominal = NOMINAL_NOISE**2 * self.program.scale_at(here.r)
@@ -255,12 +258,24 @@ class RoughSolver:
         self.integrator.tolerance = JUMP_TOLERANCE if self.problem.timeline.by_differences else TOLERANCE
         self.program.set_factors(FIRST_NOISE * self.problem.measurements.largest)
         self.program.rounding, self.program.shift[:] = ROUNDING, 0.0
+        self._latest = None
         try:
             with np.errstate(all="ignore"):
                 outcome = self._descend(start)
         except IntegrationError as error:
             outcome = Outcome(start, Status.NOT_INTEGRABLE, f"The model cannot be integrated from this start: {error}.")
+        except stopping.OutOfTimeError:
+            outcome = self._timed_out(start)
         return replace(outcome, work=self.work + self.integrator.work, seconds=time.perf_counter() - began)
+
+    def _timed_out(self, start: Start) -> Outcome:
+        """Give the values that a start had reached. Its objective is that of a stage, and so is left out."""
+        outcome = Outcome(start, Status.NOT_CONVERGED, OUT_OF_TIME, method="Shooting", timed_out=True)
+        if self._latest is None:
+            return outcome
+        with np.errstate(all="ignore"):
+            reached = self._outcome(start, self._latest)
+        return replace(outcome, theta=reached.theta, initial=reached.initial)
 
     def _objective(self, point: Point) -> float:
         """The Lagrangian, which is near what the objective will be once the constraints hold exactly."""

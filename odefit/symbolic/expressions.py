@@ -47,6 +47,10 @@ class Delayed(sp.Function):
 _ALLOWED = {Increment, Delayed, sp.Add, sp.Mul, sp.Pow, *FUNCTIONS, *RELATIONS, *LOGIC, *_PIECES}
 _REWRITTEN = (sp.cot, sp.sec, sp.csc, sp.coth, sp.sech, sp.csch, sp.erfc)
 LARGE = 1e100
+# Called with a text, `sympy.S` runs it as Python. The linter therefore bans it, and these stand in for its members.
+ZERO = sp.Integer(0)
+ONE = sp.Integer(1)
+HALF = sp.Rational(1, 2)
 
 
 class Named(sp.Symbol):
@@ -71,23 +75,40 @@ def finite(value: Any, what: str, *, positive: bool = False) -> float:
     """Convert a declared number, refusing anything else."""
     try:
         number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number) or (positive and number <= 0):
         raise ModelError(f"{what} must be a {'positive' if positive else 'finite'} number, not {value!r}.")
     return number
 
 
-def expression(value: Any, what: str) -> sp.Expr:
-    """Convert a number, a name or a sympy expression to a sympy expression."""
+def to_sympy(value: Any, what: str = "A value") -> sp.Basic:
+    """Convert a number, a truth value, a name or a sympy object to a sympy object.
+
+    This is the package's only such conversion. It stands in for ``sympify``, which runs text as Python, as do
+    sympy's own constructors. Here a text is always the name of one symbol, whatever it holds.
+    """
+    if isinstance(value, sp.Basic):
+        return value
     if isinstance(value, str):
         return Named(value)
-    if isinstance(value, sp.Expr) and not value.is_Matrix:
-        return value
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = finite(value, what)
-        return sp.Integer(int(number)) if isinstance(value, numbers.Integral) else sp.Float(number)
+    if isinstance(value, bool):
+        return sp.true if value else sp.false
+    if isinstance(value, numbers.Integral):
+        return sp.Integer(int(value))
+    if isinstance(value, numbers.Real):
+        return sp.Float(float(value))
     raise ModelError(f"{what} must be a number or a sympy expression, not {value!r}.")
+
+
+def expression(value: Any, what: str) -> sp.Expr:
+    """Convert a finite number, a name or a scalar sympy expression to a sympy expression."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool | sp.Basic):
+        finite(value, what)
+    converted = to_sympy(value, what)
+    if not isinstance(converted, sp.Expr) or converted.is_Matrix:
+        raise ModelError(f"{what} must be a number or a sympy expression, not {value!r}.")
+    return converted
 
 
 def several(values: Any) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from odefit.symbolic.constraints import Constraint, standard
 from odefit.symbolic.counts import Count
 from odefit.symbolic.delays import delays_in, of_symbols
 from odefit.symbolic.equations import first_order
-from odefit.symbolic.expressions import Increment, Named, finite, in_range, name_of, several, symbols_in, walk
+from odefit.symbolic.expressions import Increment, Named, finite, in_range, name_of, several, symbols_in, to_sympy, walk
 from odefit.symbolic.noise import Noise
 from odefit.symbolic.parts import Event, Parameter, SteadyState, When, checked_parameter
 from odefit.symbolic.placement import check_placement
@@ -256,7 +256,7 @@ class Model:
         """Put the fixed parameters' values into an expression, but for those to `keep`."""
         present = {s: self.fixed[s] for s in self.fixed and symbols_in([expr]) if s in self.fixed and s not in keep}
         values = {s: sp.Integer(int(v)) if v.is_integer() and abs(v) < 1e6 else sp.Float(v) for s, v in present.items()}
-        result = in_range(sp.sympify(expr.xreplace(values))) if values else expr
+        result = in_range(to_sympy(expr.xreplace(values))) if values else expr
         if values and result.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
             raise ModelError(
                 f"{expr} is not a finite real number at the fixed values of "

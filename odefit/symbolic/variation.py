@@ -65,7 +65,12 @@ def conditional(model: Any) -> Any:
 def pooled(model: Any) -> Any:
     """The model in which all individuals are alike."""
     alike = {s: replace(spec, random=False, spread=None) for s, spec in model._random.items()}
-    priors = [p for p in model.priors if not symbols_in(sp.sympify(t.expr) for t in p.terms()) & model._spreads]
+    on_spreads = [
+        prior
+        for term, prior in zip(model._terms, model._term_priors, strict=True)
+        if term.expr.free_symbols & model._spreads
+    ]
+    priors = [prior for prior in model.priors if prior not in on_spreads]
     constraints = [c.declared for c in model._constraints if not c.relation.free_symbols & model._spreads]
     return _plain(model, alike, priors=priors, constraints=constraints)
 

@@ -141,7 +141,7 @@ def test_the_draws_depend_on_the_seed_alone(decay):
     assert not here.success and "ESS" in here.message and "more draws" in here.message
 
 
-def test_ctrl_c_keeps_the_draws(decay, monkeypatch):
+def test_ctrl_c_keeps_the_draws(decay, monkeypatch, ctrl_c):
     keep = chains._Chain.keep
 
     def interrupting(chain, z):

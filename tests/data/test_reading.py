@@ -3,7 +3,6 @@ import io
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 import sympy as sp
@@ -13,7 +12,6 @@ from support import decay, fitted, k, x, y
 from tables import book
 
 import odefit as of
-from odefit.data import sources, workbooks
 
 CLEAN = "time,hare,lynx\n0,1200.5,-4\n1,47.2,6.1\n2,70.25,9.8\n"
 EXPECTED = [
@@ -145,18 +143,6 @@ def test_a_table_without_the_observables_is_refused():
         of.fit(of.Model({x: -k * x}), FRAME)
 
 
-def test_sizes_past_the_limits_are_refused(tmp_path, monkeypatch):
-    with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(sources.MOST_BYTES + 1)
-    with pytest.raises(of.DataError, match="256 MB"):
-        of.read_data(tmp_path / "huge.csv")
-    monkeypatch.setattr(workbooks, "MOST_UNPACKED", 2**20)
-    with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", " " * 2**21)
-    with pytest.raises(of.DataError, match="unpacks"):
-        of.read_data(tmp_path / "bomb.xlsx")
-
-
 @given(
     st.lists(st.floats(-1e30, 1e30), min_size=12, max_size=12),
     st.sampled_from([(",", "."), ("\t", "."), (";", ","), ("\t", ",")]),
@@ -178,19 +164,6 @@ def test_a_clock_that_may_have_passed_midnight_is_refused():
         of.read_data(pd.DataFrame({"time": clock, "y": values}))
     apart = of.read_data(pd.DataFrame({"time": clock, "y": values, "experiment": list("aabb")}))
     assert apart.table["time"].tolist() == [18, 21, 0, 3.5]
-
-
-@pytest.mark.parametrize(
-    "content",
-    ["t y\n" + "1 2\n" * 600, "t,y\r\n" + "1,2\r\n" * 600, workbook(a=pd.concat([FRAME] * 150))],
-    ids=["spaces", "windows", "workbook"],
-)
-def test_too_many_cells_are_refused_before_they_are_parsed(content, monkeypatch):
-    monkeypatch.setattr(sources, "MOST_CELLS", 1000)
-    monkeypatch.setattr(sources, "Grid", None)
-    monkeypatch.setattr(openpyxl, "load_workbook", None)
-    with pytest.raises(of.DataError, match="more than 1,000 cells"):
-        read(content)
 
 
 @pytest.mark.parametrize("formula", ["=2*B2", '=IF(B2="","",B2)', ArrayFormula("B3", "=SUM(B2:B2)")])

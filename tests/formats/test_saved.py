@@ -9,7 +9,9 @@ from hypothesis import given, strategies as st
 from support import TIMES, a, c, decay, fitted, k, t, table, u, x, y
 
 import odefit as of
-from odefit.formats.declarations import decoded, encoded, symbols_of
+from odefit.files.documents import Entry
+from odefit.formats.saved.decoding import read_model
+from odefit.formats.saved.encoding import encode, symbols_of
 
 VERSION_1 = Path(__file__).with_name("version_1.json")
 
@@ -88,8 +90,8 @@ def test_random_models_round_trip(first, second, third, noise):
         priors=[of.priors.Sparse([a], 2), of.priors.LogNormal(k, 1, 0.5)],
     )
     symbols = symbols_of(model)
-    stored = json.loads(json.dumps(encoded(model._declaration(), symbols), allow_nan=False))
-    assert of.Model(**decoded(stored, symbols)) == model
+    stored = json.loads(json.dumps({name: encode(part, symbols) for name, part in model._declaration().items()}))
+    assert read_model(Entry(stored, "model"), symbols) == model
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from odefit import stopping
 from odefit.analysis.posterior.density import density_of
 from odefit.analysis.posterior.likelihood import Excluded
 from odefit.arrays import Array
@@ -85,10 +86,13 @@ class Job:
             while trace is None:
                 with suppress(TimeoutError):
                     trace = sampler.wait(timeout=PAUSE)
+                stopping.check()
                 if chain.filed and not self.folder.exists():
                     raise RuntimeError("The run was stopped.")
         finally:
             if trace is None:
+                # Cancelling waits for the present trajectory, which may have a thousand integrations to go.
+                chain.cancellation.set()
                 with suppress(RuntimeError, ValueError):
                     sampler.cancel()
         rows = np.array(chain.rows[-self.plan.draws :])
@@ -102,6 +106,7 @@ class _Chain:
         self.path, self.filed = job.folder / str(number), job.folder.exists()
         self.rows, self.trouble, self._written = list[Array](), np.zeros(3), 0
         self.density = density_of(job.fit)
+        self.cancellation = threading.Event()
 
     def start(self) -> Array:
         for tries in range(TRIES):
@@ -113,15 +118,21 @@ class _Chain:
     def log_density(self, z: Array) -> tuple[float, Array]:
         plan = self.job.plan
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), stopping.cancel_on(self.cancellation):
+                stopping.check()
                 cost, gradient = self.density(plan.centre + plan.root @ z)
                 if np.isfinite(cost + gradient.sum()):
                     return -cost / 2, gradient @ plan.root / -2
+        except stopping.CancelledError:
+            pass
         except (Excluded, IntegrationError) as error:
             self.trouble[EXCLUDED if isinstance(error, Excluded) else FAILED] = 1
         return -np.inf, np.zeros(len(z))
 
     def keep(self, z: Array) -> dict[str, Array]:
+        if self.cancellation.is_set():
+            # The trajectory was cut short, so this is no draw from the posterior.
+            return {"kept": np.zeros(1)}
         self.rows.append(np.concatenate([self.job.plan.centre + self.job.plan.root @ z, self.trouble]))
         self.trouble[:] = 0
         if self.filed and not len(self.rows) % 10:
@@ -151,18 +162,19 @@ def run_chains(fit: Fit, plan: Plan, count: int, resources: Resources) -> tuple[
 
         (watcher := threading.Thread(target=watch, daemon=True)).start()
         try:
-            for number, rows in Pool(Job.run, Job(fit, plan, Path(name)), resources).run(range(count)):
-                if isinstance(rows, Lost):
-                    stopped = f"A chain was lost ({rows.cause})."
-                else:
-                    done[number] = rows
-        except KeyboardInterrupt:
+            with stopping.catch_interrupt() as interruption:
+                for number, rows in Pool(Job.run, Job(fit, plan, Path(name)), resources).run(range(count)):
+                    if isinstance(rows, Lost):
+                        stopped = f"A chain was lost ({rows.cause})."
+                    else:
+                        done[number] = rows
+        finally:
+            ended.set()
+            watcher.join()
+        if interruption.happened:
             stopped = "Interrupted."
             for number, path in enumerate(paths):
                 if number not in done and path.exists():
                     flat = np.fromfile(path)
                     done[number] = flat[: len(flat) // width * width].reshape(-1, width)[plan.warm_up :]
-        finally:
-            ended.set()
-            watcher.join()
     return [done[k] for k in sorted(done) if len(done[k])], stopped

@@ -1,11 +1,11 @@
 """Sampling a fit's posterior: find its shape, run chains, run them again more carefully if need be, and judge."""
 
-import warnings
 from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
 
+from odefit import stopping
 from odefit.analysis.posterior.chains import DIVERGED, FAILED, Plan, library, run_chains
 from odefit.analysis.posterior.density import Density, density_of
 from odefit.analysis.posterior.geometry import first_geometry
@@ -13,7 +13,7 @@ from odefit.analysis.posterior.record import Posterior
 from odefit.analysis.posterior.verdict import TOLERATED, of_chains, of_posterior, resting_on_defaults, summarised
 from odefit.analysis.quantities import require_fit, warn_if_failed
 from odefit.arrays import Array
-from odefit.errors import FitWarning, require_count
+from odefit.errors import require_count, warn
 from odefit.estimation.result import Fit
 from odefit.search.host import single_threaded
 from odefit.search.parallel import Resources
@@ -26,6 +26,7 @@ POOR = 0.15
 LEARNING = 10
 
 
+@stopping.raise_interrupt()
 def sample(
     fit: Fit,
     *,
@@ -68,6 +69,8 @@ def sample(
     require_count("seed", seed, 0)
     resources = Resources(workers, executor, progress)
     library("nutpie")
+    # ArviZ takes seconds to import, which is too long to wait after Ctrl-C.
+    library("arviz")
     with single_threaded(), np.errstate(all="ignore"):
         density = density_of(fit)
         warn_if_failed(fit)
@@ -85,7 +88,7 @@ def sample(
             centre, root = _learned(rows[:, :FAILED], root)
         posterior = _judged(density, reported, rows, summary, stopped)
     if not posterior.success:
-        warnings.warn(f"The posterior cannot be trusted. {posterior.message}", FitWarning, stacklevel=2)
+        warn(f"The posterior cannot be trusted. {posterior.message}")
     return posterior
 
 

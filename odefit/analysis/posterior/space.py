@@ -62,15 +62,19 @@ class Quantity(NamedTuple):
 
 def named_by_priors(model: Model) -> set[sp.Symbol]:
     """The parameters that have a density of their own. A prior on any other expression is only a further factor."""
-    named: set[sp.Symbol] = set()
-    for prior in (prior for prior in model.priors if not isinstance(prior, Penalty)):
-        terms = [model._known(sp.sympify(term.expr)) for term in prior.terms() if term.weight]
-        own = getattr(prior, "expr", None)
-        named |= {s for s in model.parameters if isinstance(own, sp.Symbol) and own.name == s.name}
-        for expr in (expr for expr in terms if len(expr.free_symbols) == 1):
-            (symbol,) = expr.free_symbols
-            named |= {s for s in model.parameters if s.name == symbol.name and expr.is_polynomial(symbol)}
-    return named
+    names = set()
+    for prior in model.priors:
+        subject = getattr(prior, "expr", None)
+        if isinstance(subject, sp.Symbol) and not isinstance(prior, Penalty):
+            names.add(subject.name)
+    for term, prior in zip(model._terms, model._term_priors, strict=True):
+        if isinstance(prior, Penalty) or not term.weight:
+            continue
+        expr = model._known(term.expr)
+        symbols = expr.free_symbols
+        if len(symbols) == 1 and expr.is_polynomial(*symbols):
+            names.add(symbols.pop().name)
+    return {symbol for symbol in model.parameters if symbol.name in names}
 
 
 class Space:

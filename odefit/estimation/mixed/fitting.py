@@ -23,6 +23,7 @@ from odefit.problem.problem import Problem
 from odefit.problem.unknowns import FAR_BELOW
 from odefit.search.judgement import LEAST_DECISIVE
 from odefit.search.magnitudes import magnitudes
+from odefit.search.ranking import parameter_column
 from odefit.search.search import Limits
 from odefit.search.starts import Guess
 from odefit.solvers.by_integration import integrated
@@ -178,7 +179,7 @@ def _table(runs: list[Run], best: Descent) -> dict[str, list[Any]]:
             "message": run.failure or ("Converged." if sound else "It breaks a constraint."),
         }
         for name, value in zip(population.names, population.values(run.end.psi).tolist(), strict=True):
-            row[f"{name} (parameter)" if name in row else name] = value
+            row[parameter_column(name)] = value
         for name, value in row.items():
             table.setdefault(name, []).append(value)
     return table

@@ -20,7 +20,7 @@ from odefit.problem.problem import Problem
 from odefit.problem.program import FEASIBLE
 from odefit.problem.unknowns import Coordinates, Unknowns
 from odefit.symbolic.constraints import Constraint
-from odefit.symbolic.expressions import supported
+from odefit.symbolic.expressions import supported, to_sympy
 from odefit.symbolic.parts import Parameter
 from odefit.symbolic.priors import Z
 
@@ -93,9 +93,7 @@ class Population:
         self._named, self._terms = place, [term for term in model._terms if term.weight]
         self._believed = kernel(tuple(model._known(t.expr) for t in self._terms), tuple(described))
         self._limits = kernel(tuple(model._known(c.expr) for c in model._constraints), tuple(described))
-        self._losses = [
-            t.loss and compiled_loss(supported(sp.sympify(t.loss(Z)), "A prior's loss")) for t in self._terms
-        ]
+        self._losses = [t.loss and compiled_loss(supported(to_sympy(t.loss(Z)), "A prior's loss")) for t in self._terms]
 
     def __len__(self) -> int:
         return len(self.names)

@@ -1,10 +1,11 @@
 """The result of fitting a model with random parameters."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from odefit.estimation.mixed.population import Population
 from odefit.estimation.mixed.uncertainty import Uncertainty
 from odefit.estimation.result import Fit
 from odefit.integration.records import IntegrationError
+from odefit.problem.doses import Regimen
 from odefit.problem.warnings import warnings_of
 from odefit.symbolic.expressions import name_of
 
@@ -33,6 +35,13 @@ class Mixture(NamedTuple):
     psi: Array
     v: Array
     added: float
+
+
+def _are_dosed_alike(doses: Sequence[Sequence[Regimen]]) -> bool:
+    """Tell whether all experiments get the same doses, whether those are listed or written with ADDL."""
+    distinct = {tuple(each._replace(first=each.first._replace(order=0)) for each in own) for own in doses}
+    schedules = ((dose._replace(order=0) for regimen in own for dose in regimen.spell_out(np.inf)) for own in distinct)
+    return all(len(set(together)) == 1 for together in zip_longest(*schedules))
 
 
 class MixedFit(Fit):
@@ -218,7 +227,7 @@ class MixedFit(Fit):
                 > 1
             ):
                 yield f"the input {u} (inputs=)"
-        if doses is None and len({tuple(dose._replace(order=0) for dose in own) for own in timeline.doses}) > 1:
+        if doses is None and not _are_dosed_alike(timeline.doses):
             yield "their doses (doses=)"
         if np.isnan(initial_values(model, (1,), initial)[0, timeline.free]).any():
             yield "their initial values (initial=)"

@@ -5,23 +5,21 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from odefit import limits
 from odefit.errors import ModelError
 from odefit.formats.sbml.document import extra
 from odefit.formats.sbml.mathml import Conversion, as_number
 
-# libSBML's trees of longer formulas may be too deep for it.
-MOST_CHARACTERS = 50_000
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()")
 _FUNCTIONS = {"log_": sp.log, "log2": lambda x: sp.log(x) / sp.log(2), "sign": sp.sign}
 # A power, a number or a name or a bracket, and a power again.
-_TOWER = re.compile(r"\^[\s+-]*[\w.]*\s*(\((?:[^()]|\([^()]*\))*\))?\s*\^")
+_TOWER = re.compile(r"\^[\s+-]*+[\w.]*+\s*+(\((?:[^()]|\([^()]*\))*+\))?\s*\^")
 
 
 def formula(text: str, what: str, known: Callable[[str], bool]) -> sp.Expr:
     """Read a formula. A `known` name is a symbol, even if it is pi; log is natural, and takes its base last."""
     sbml, text = extra("libsbml"), text.replace("**", "^")
-    if len(text) > MOST_CHARACTERS:
-        raise ModelError(f"{what} has more than {MOST_CHARACTERS:,} characters, which is odefit's limit. Simplify it.")
+    limits.FORMULA_CHARACTERS.check(len(text), what)
     if _TOWER.search(text):
         raise ModelError(f"{what} has a power of a power, which tools read differently. Write a^(b^c) or (a^b)^c.")
     names = {f"id_{name}": sp.Symbol(name) for name in _NAME.findall(text) if known(name) and name != "time"}

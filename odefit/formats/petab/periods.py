@@ -13,6 +13,7 @@ from odefit.errors import DataError, ModelError
 from odefit.formats.petab.design import Design, require_settable
 from odefit.formats.petab.tables import WHERE, Row, Tables, choice, number, unused
 from odefit.formats.sbml.network import Definitions, Network
+from odefit.symbolic.expressions import ZERO, to_sympy
 
 # The label of the measurements that name no experiment.
 AS_IT_IS = "model"
@@ -47,7 +48,7 @@ def of_periods(
     for target in dict.fromkeys(target for each in periods for changes in each.values() for target in changes):
         require_settable(target, "The condition table", tables, network, formulas)
         if any(target in changes for _, changes, _ in design.changes) and target not in network.derived:
-            network.rates.setdefault(target, sp.S.Zero)
+            network.rates.setdefault(target, ZERO)
         default = network.assigned.get(target, network.values.get(target))
         values = [first.get(target, default) for first in firsts]
         if None in values:
@@ -78,7 +79,7 @@ def _periods(
 
 def by_experiment(design: Design, name: str, values: list[Any], tables: Tables) -> sp.Expr:
     """An expression that has one of some values in each experiment, through an input of this name if they differ."""
-    exprs, symbol = [sp.sympify(value) for value in values], sp.Symbol(name)
+    exprs, symbol = [to_sympy(value) for value in values], sp.Symbol(name)
     if len(distinct := list(dict.fromkeys(exprs))) == 1:
         return distinct[0]
     if all(expr.is_number or str(expr) in tables.parameters for expr in distinct):

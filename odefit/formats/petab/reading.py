@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from odefit import stopping
 from odefit.data.table import Cells, Data, Records
-from odefit.errors import ModelError, listed
+from odefit.errors import InputError, ModelError, listed
 from odefit.formats.petab.conditions import of_conditions
 from odefit.formats.petab.design import Design
 from odefit.formats.petab.formulas import formula
@@ -24,6 +25,7 @@ from odefit.symbolic.model import Model
 from odefit.symbolic.parts import Event, SteadyState
 
 
+@stopping.raise_interrupt()
 def read_petab(path: str | os.PathLike[str]) -> tuple[Model, Data]:
     """Read a PEtab problem of format 1 or 2, with an SBML model. It needs the extra ``petab``.
 
@@ -42,9 +44,17 @@ def read_petab(path: str | os.PathLike[str]) -> tuple[Model, Data]:
 
     Raises
     ------
-    DataError, ModelError
-        If a file is wrong, or uses what odefit does not support. What has no effect draws a `FitWarning`.
+    DataError
+        If a file is wrong, is past one of odefit's limits, or uses what odefit does not support. Where the fault lies
+        in the model, it is a `ModelError` as well. What has no effect draws a `FitWarning`.
     """
+    try:
+        return _read_problem(path)
+    except ModelError as error:
+        raise InputError(str(error)) from None
+
+
+def _read_problem(path: str | os.PathLike[str]) -> tuple[Model, Data]:
     tables = read_tables(path)
     network = Network(tables.sbml)
     time, aliases = network.unused("t", tables.parameters), _aliases(tables, network)

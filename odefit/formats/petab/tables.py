@@ -3,7 +3,6 @@
 import io
 import math
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from odefit.errors import DataError, FitWarning, choices, listed
-from odefit.files import read_whole
+from odefit import limits
+from odefit.errors import DataError, choices, listed, warn
+from odefit.files.delimited import count_cells
+from odefit.files.whole import read_referenced, require_ordinary
+from odefit.formats.petab.problem_file import read_problem_file
 from odefit.formats.sbml.document import extra
+from odefit.limits import Tally
 
 Row = dict[str, str]
 # By format and table: the columns that must be filled, and the others that mean something or are only labels.
@@ -69,19 +72,20 @@ class Tables:
 def unused(what: str, names: Iterable[Any], remedy: str) -> None:
     """Warn of some things in the tables that have no effect, if there are any."""
     if names := list(names):
-        warnings.warn(f"{what}: {listed(names)}. {remedy}", FitWarning, stacklevel=4)
+        warn(f"{what}: {listed(names)}. {remedy}")
 
 
 def read_tables(path: str | os.PathLike[str]) -> Tables:
     """Read a problem's YAML file and the tables that it names."""
     yaml, folder = extra("yaml"), Path(path).expanduser().parent
     try:
-        problem = yaml.safe_load(read_whole(path, "a PEtab problem's YAML file"))
+        problem = read_problem_file(path)
         if (major := str(problem["format_version"]).partition(".")[0]) not in ("1", "2"):
             raise DataError(f"{path} is in PEtab format {problem['format_version']}. odefit reads formats 1 and 2.")
         (own,) = problem.get("problems", [{}])
         version, problem = int(major), problem | own
         (sbml,) = problem["sbml_files"] if version == 1 else map(_sbml_file, problem["model_files"].values())
+        require_ordinary(folder / sbml, "an SBML file")
         problem.setdefault("parameter_files", problem.get("parameter_file"))
         names = {kind: problem.get(f"{kind}_files") or [] for each, kind in _COLUMNS if each == version}
         files = {kind: [folder / n for n in ([v] if isinstance(v, str) else v)] for kind, v in names.items()}
@@ -94,7 +98,10 @@ def read_tables(path: str | os.PathLike[str]) -> Tables:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else " ".join(str(error).split())
         raise DataError(f"{path} is not a PEtab problem with one SBML model ({cause}). Give its YAML file.") from None
     unused("These PEtab extensions are not used", extensions, "The problem says that they are not required.")
-    rows = {kind: [row for file in own for row in _rows(file, version, kind)] for kind, own in files.items()}
+    texts = _read_texts(files, path)
+    rows = {
+        kind: [row for file in own for row in _rows(file, texts[file], version, kind)] for kind, own in files.items()
+    }
     if not rows["measurement"]:
         raise DataError(f"{path} has no measurements. List their table under measurement_files.")
     named = (by_id(rows[kind], f"{kind}Id") for kind in ("parameter", "observable"))
@@ -110,12 +117,25 @@ def _sbml_file(model: dict[str, str]) -> str:
     return model["location"]
 
 
-def _rows(path: Path, version: int, kind: str) -> list[Row]:
+def _read_texts(files: dict[str, list[Path]], problem: object) -> dict[Path, str]:
+    """Read every table as text. The limits hold for all together, and a file counts each time that it is listed."""
+    subject = f"{problem}, in all its tables,"
+    size = Tally(limits.TABLE_BYTES, subject)
+    cells = Tally(limits.PETAB_CELLS, subject)
+    texts = {}
+    for kind, paths in files.items():
+        for path in paths:
+            content = read_referenced(path, f"the {kind} table", size)
+            is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+            texts[path] = content.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+            cells.add(count_cells(texts[path], "\t", path))
+    return texts
+
+
+def _rows(path: Path, text: str, version: int, kind: str) -> list[Row]:
     required, optional = (names and names.split() for names in _COLUMNS[version, kind])
     assert required
-    content = read_whole(path, f"the {kind} table")
     try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
         table = pd.read_csv(io.StringIO(text), sep="\t", dtype=str, keep_default_na=False, skip_blank_lines=False)
     except ValueError as error:
         raise DataError(f"{path} is not a table with tabs between its cells: {error}") from None

@@ -11,7 +11,7 @@ from odefit.formats.sbml.document import refusal
 from odefit.formats.sbml.mathml import TIME, RateOf, rate_of, written_out
 from odefit.formats.sbml.network import Definitions, Network, Trigger
 from odefit.symbolic.delays import delays_in, of_symbols
-from odefit.symbolic.expressions import symbols_in
+from odefit.symbolic.expressions import ONE, ZERO, symbols_in, to_sympy
 from odefit.symbolic.imported import ImportedWhen, LateEvent
 from odefit.symbolic.parts import Event
 
@@ -44,11 +44,11 @@ class Equations:
             raise ModelError(f"The SBML model gives no initial value for {listed(missing)}. Set one.")
         # Initial assignments hold at all times up to the start, which a delay may look back to.
         early = {s: of_symbols(written_out(s, opening), (), TIME) for s in (*states, *network.assigned)}
-        clock = sp.Min(TIME, start) if delaying else sp.sympify(start)
+        clock = sp.Min(TIME, start) if delaying else to_sympy(start)
         constants = {s: value.xreplace({TIME: clock}) for s, value in early.items() if s not in states}
         self._meaning = constants | rules | network.derived | slopes
         self.rates = {self._named(y): self.written(rate) for y, rate in states.items()}
-        self.initial = {self._named(y): self._named(early[y].xreplace({TIME: sp.sympify(start)})) for y in states}
+        self.initial = {self._named(y): self._named(early[y].xreplace({TIME: to_sympy(start)})) for y in states}
         if delaying and (timed_rates := [s.of for s in slopes if s.of in early and early[s.of].has(TIME)]):
             raise refusal(f"both a delay and the rateOf {timed_rates[0]}, whose initial assignment holds the time")
         # Unless it is stated, a delay would see what an event at the start has left.
@@ -65,14 +65,14 @@ class Equations:
         if not self.rates:
             # A model needs a state, though all that it shows may be functions of time.
             clock = network.unused("_elapsed")
-            self.rates[clock], self.initial[clock] = sp.S.One, sp.S.Zero
+            self.rates[clock], self.initial[clock] = ONE, ZERO
 
     def written(self, expr: sp.Basic) -> sp.Expr:
         """Any formula, in the states and parameters."""
         return self._named(written_out(expr, self._meaning))
 
     def _named(self, expr: sp.Basic) -> sp.Expr:
-        return sp.sympify(expr.xreplace({TIME: self._time, **self._renamed}))
+        return to_sympy(expr.xreplace({TIME: self._time, **self._renamed}))
 
     def parts(self) -> list[sp.Basic]:
         """All the expressions."""
@@ -88,7 +88,7 @@ class Equations:
                 rule = (network.rules | network.derived).get(slope.of)
                 if rule is not None and (delays_in([rule]) or any(isinstance(s, RateOf) for s in rule.free_symbols)):
                     raise ModelError(f"The SBML model takes rateOf({slope.of}), whose rule holds a delay or a rateOf.")
-                found[slope] = network.rates.get(slope.of, sp.S.Zero) if rule is None else rate_of(rule)
+                found[slope] = network.rates.get(slope.of, ZERO) if rule is None else rate_of(rule)
         return found
 
     def _at_known_times(self, triggers: list[Trigger]) -> list[Event] | None:
@@ -121,4 +121,4 @@ class Equations:
 
     def _nominal(self, expr: sp.Expr) -> sp.Expr:
         values = self._network.values
-        return sp.sympify(expr.xreplace({s: values[s] for s in expr.free_symbols & values.keys() - self._overridden}))
+        return to_sympy(expr.xreplace({s: values[s] for s in expr.free_symbols & values.keys() - self._overridden}))

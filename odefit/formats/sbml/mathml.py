@@ -7,15 +7,14 @@ from typing import Any
 
 import sympy as sp
 
+from odefit import limits
 from odefit.codegen.derivatives import jacobian
 from odefit.errors import ModelError, listed
 from odefit.formats.sbml.document import extra
 from odefit.formats.trees import bounded, power
-from odefit.symbolic.expressions import Delayed, symbols_in
+from odefit.symbolic.expressions import HALF, ONE, Delayed, symbols_in, to_sympy
 
 TIME = sp.Dummy("time")
-# With its functions and rules written out, a formula may be so deep, and have so many nodes.
-MOST_DEEP, MOST_NODES = 60, 100_000
 # Stirling's series for log Gamma is exact to rounding once its argument has been raised by this much.
 STIRLING_SHIFT = 12
 
@@ -33,7 +32,7 @@ def rate_of(expr: sp.Expr) -> sp.Expr:
     """The derivative of an expression in time, in the rates of its symbols."""
     symbols = sorted(expr.free_symbols, key=str)
     slopes = jacobian([expr], symbols)
-    rates = [sp.S.One if s == TIME else RateOf(f"the rate of {s.name}") for s in symbols]
+    rates = [ONE if s == TIME else RateOf(f"the rate of {s.name}") for s in symbols]
     return sp.Add(*(slope * rates[j] for (_, j), slope in slopes.items()))
 
 
@@ -48,17 +47,13 @@ def within_limits(expr: sp.Basic, what: str) -> sp.Basic:
         return known[id(node)]
 
     depth, nodes = measured(expr)
-    if depth > MOST_DEEP or nodes > MOST_NODES:
-        raise too_large(what)
+    limits.FORMULA_DEPTH.check(depth, _when_written_out(what))
+    limits.FORMULA_PARTS.check(nodes, _when_written_out(what))
     return expr
 
 
-def too_large(what: str) -> ModelError:
-    """The error for a formula beyond the limits."""
-    return ModelError(
-        f"{what}, with its functions and rules written out, is nested more than {MOST_DEEP} deep or has more than "
-        f"{MOST_NODES:,} parts, which are odefit's limits. Simplify it."
-    )
+def _when_written_out(what: str) -> str:
+    return f"{what}, with its functions and rules written out,"
 
 
 def written_out(expr: sp.Basic, definitions: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
@@ -68,7 +63,7 @@ def written_out(expr: sp.Basic, definitions: Mapping[sp.Symbol, sp.Expr]) -> sp.
             return expr
         what = f"A formula in {listed(sorted(map(str, left)), 3)}"
         try:
-            expr = within_limits(sp.sympify(expr.xreplace({symbol: definitions[symbol] for symbol in left})), what)
+            expr = within_limits(to_sympy(expr.xreplace({symbol: definitions[symbol] for symbol in left})), what)
         except TypeError as error:
             raise ModelError(f"{what} cannot be evaluated: {error}. Check their values.") from None
     raise ModelError(f"{listed(sorted(map(str, left)))} are defined by each other. Break the circle.")
@@ -98,7 +93,7 @@ def _factorial(n: sp.Expr) -> sp.Expr:
         return bounded(sp.gamma(sp.Float(n + 1)))
     x = n + STIRLING_SHIFT
     series = sum(sp.bernoulli(2 * k) / (2 * k * (2 * k - 1) * x ** (2 * k - 1)) for k in range(1, 6))
-    logarithm = (x + sp.S.Half) * sp.log(x) - x + sp.log(2 * sp.pi) / 2 + series
+    logarithm = (x + HALF) * sp.log(x) - x + sp.log(2 * sp.pi) / 2 + series
     return sp.exp(logarithm, evaluate=False) / sp.Mul(*(n + k for k in range(1, STIRLING_SHIFT + 1)))
 
 
@@ -120,7 +115,7 @@ def _operations() -> dict[int, Callable[..., sp.Basic]]:
         "DIVIDE": lambda a, b: a / b,
         "POWER": power,
         "FUNCTION_POWER": power,
-        "FUNCTION_ROOT": lambda *a: power(a[-1], 1 / a[0] if len(a) > 1 else sp.S.Half),
+        "FUNCTION_ROOT": lambda *a: power(a[-1], 1 / a[0] if len(a) > 1 else HALF),
         "FUNCTION_LOG": lambda *a: sp.log(a[-1]) / sp.log(a[0] if len(a) > 1 else 10),
         "FUNCTION_LN": sp.log,
         "FUNCTION_ABS": lambda x: sp.Abs(x, evaluate=x.is_number),
@@ -155,14 +150,14 @@ class Conversion:
         try:
             return within_limits(self._converted(node, local or {}, ()), self.what)
         except RecursionError:
-            raise too_large(self.what) from None
+            raise limits.FORMULA_DEPTH.error(_when_written_out(self.what)) from None
 
     def _converted(self, node: Any, local: Mapping[str, sp.Basic], callers: tuple[str, ...]) -> sp.Basic:
         if node is None:
             raise ModelError(f"{self.what} has no formula. Give it one.")
         self.nodes += 1
-        if self.nodes > MOST_NODES:
-            raise too_large(self.what)
+        if self.nodes > limits.FORMULA_PARTS.most:
+            raise limits.FORMULA_PARTS.error(_when_written_out(self.what))
         kind, name = node.getType(), node.getName()
         if kind == self.sbml.AST_NAME:
             return local.get(name, sp.Symbol(name))
@@ -172,6 +167,8 @@ class Conversion:
         args = []
         for child in self._children(node):
             args.append(self._converted(child, local, callers))  # a comprehension would take a second frame
+        if kind in (self.sbml.AST_FUNCTION_MAX, self.sbml.AST_FUNCTION_MIN):
+            limits.EXTREMUM_TERMS.check(len(args), self.what)
         operation = self.functions.get(name) if kind == self.sbml.AST_FUNCTION else _operations().get(kind)
         if operation is None or name in callers:
             cause = "calls itself without end" if name in callers else "odefit does not support"

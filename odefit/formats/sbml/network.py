@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
+from odefit import limits
 from odefit.errors import ModelError
 from odefit.formats.sbml.document import opened
 from odefit.formats.sbml.mathml import TIME, Conversion, RateOf, as_number, as_truth, rate_of, written_out
-from odefit.symbolic.expressions import Delayed
+from odefit.symbolic.expressions import ONE, ZERO, Delayed
 
 Definitions = dict[sp.Symbol, sp.Expr]
 _STEPS = (sp.Piecewise, sp.floor, sp.ceiling, sp.sign, Delayed)
@@ -42,6 +43,8 @@ class Network:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._document = opened(path)
         self._model = model = self._document.getModel()
+        rate_rules = sum(rule.isRate() for rule in model.getListOfRules())
+        limits.STATES.check(model.getNumSpecies() + rate_rules, path)
         self._functions = {each.getId(): each.getMath() for each in model.getListOfFunctionDefinitions()}
         self.values: dict[sp.Symbol, float] = {}
         self.assigned: Definitions = {}
@@ -57,7 +60,7 @@ class Network:
             target[sp.Symbol(rule.getVariable())] = self._math(rule, f"The rule for {rule.getVariable()}")
         self.outputs = list(self.rules)
         events = [self._event(e) for e in model.getListOfEvents() if e.isSetTrigger() and e.getTrigger().isSetMath()]
-        moving = {symbol: sp.S.Zero for event in events for symbol in event.changes} | ruled
+        moving = {symbol: ZERO for event in events for symbol in event.changes} | ruled
         self._sizes: Definitions = {}
         self.rates = self._species_rates(moving, ruled)
         self.rates |= {s: rate for s, rate in moving.items() if s not in self.rates and s not in self.derived}
@@ -134,10 +137,10 @@ class Network:
         for symbol, each in zip(self.species, self._model.getListOfSpecies(), strict=True):
             if symbol in self.rules:
                 continue
-            compartment = sp.S.One if self._in_amounts(each) else sp.Symbol(each.getCompartment())
+            compartment = ONE if self._in_amounts(each) else sp.Symbol(each.getCompartment())
             size, still = written_out(compartment, self.rules), each.getBoundaryCondition() or each.getConstant()
             factor = each.getConversionFactor() or self._model.getConversionFactor()
-            flow = sp.S.Zero if still else flows.get(symbol, sp.S.Zero) * (sp.Symbol(factor) if factor else 1)
+            flow = ZERO if still else flows.get(symbol, ZERO) * (sp.Symbol(factor) if factor else 1)
             implicit = {s for s in size.free_symbols if s in self.species or isinstance(s, RateOf)}
             varying = implicit | (size.free_symbols & {TIME, *moving})
             if varying:

@@ -2,6 +2,7 @@
 
 import os
 
+from odefit import stopping
 from odefit.errors import ModelError, listed
 from odefit.formats.sbml.equations import Equations
 from odefit.formats.sbml.network import Network
@@ -11,6 +12,7 @@ from odefit.symbolic.model import Model
 from odefit.symbolic.parts import Event, Parameter
 
 
+@stopping.raise_interrupt()
 def read_sbml(path: str | os.PathLike[str]) -> Model:
     """Read an SBML file as an ordinary model. It needs the extra ``petab``.
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -10,7 +9,9 @@ from typing import Any
 
 import numba
 from numba.core import config, event
+from numba.core.caching import FunctionCache
 
+from odefit import stopping
 from odefit.integration import integrator
 from odefit.integration.compiled.primitives import OPTIONS
 from odefit.integration.compiled.route import follow
@@ -37,8 +38,27 @@ class _Compilation(event.Listener):
             config.OPT, config.LOOP_VECTORIZE = self._before
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache that is made again if it is damaged, and done without if it cannot be written."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Give the stored machine code, or None to have it compiled."""
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file raises all kinds
+            # Saving reads the index again, so that is begun anew.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store the machine code, if that can be done."""
+        with suppress(Exception):  # a full disk, or a damaged index that could not be replaced
+            super().save_overload(signature, compiled)
+
+
 @cache
-def entry_point() -> Callable[..., tuple[int, int, float, int]]:
+def entry_point() -> Any:
     """`follow`, to be called from Python.
 
     Numba keeps the machine code beside this file or, if that cannot be written, in the user's cache folder.
@@ -59,8 +79,8 @@ def entry_point() -> Callable[..., tuple[int, int, float, int]]:
     event.register("numba:compile", _Compilation())
     function = numba.njit(nogil=True, **OPTIONS)(entry)
     # With nowhere to write, each process compiles for itself.
-    with suppress(RuntimeError):
-        function.enable_caching()
+    with suppress(RuntimeError, OSError):
+        function._cache = _ForgivingCache(entry)
     return function
 
 
@@ -74,9 +94,24 @@ class Repeated:
         self._function: Any = entry_point()
         self._calls = 0
 
+    def compile(self, *arguments: Any) -> None:
+        """Compile the entry point or load it, if this process has not yet done so.
+
+        Numba does that on a thread of its own, since Ctrl-C could neither stop it soon nor leave it in order. It is no
+        part of any one fit, and so does not count toward a time limit.
+        """
+        dispatcher = entry_point()
+        if not dispatcher.overloads:
+            with stopping.pause_clock():
+                stopping.BackgroundCall(lambda: dispatcher.compile(_types_of(arguments))).wait()
+
     def __call__(self, *arguments: Any) -> tuple[int, int, float, int]:
         """As `follow`."""
         self._calls += 1
         if self._calls == CALLS_BEFORE_BINDING:
-            self._function = self._function.compile(tuple(map(numba.typeof, arguments)))
+            self._function = self._function.compile(_types_of(arguments))
         return self._function(*arguments)
+
+
+def _types_of(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(numba.typeof, arguments))

@@ -66,6 +66,7 @@ class Workspace(NamedTuple):
 
     `z` holds the states, or their logarithms where `log` is set, and then the time within the piece.
     `clock` holds the next step's length, the last one's (0 after a restart), the longest allowed, and a count.
+    `effort` holds the steps that this call has tried, and the most that it may. Another thread may lower the latter.
     Slot k of f adds to the sensitivities' `column[k]` (none if negative), times `unit[k]`.
     `recalled` has the taps at the three points and at the step's beginning, and `before` the sensitivities there.
     """
@@ -95,22 +96,57 @@ class Workspace(NamedTuple):
     system: Array
     before: Array
     recalled: Array
+    effort: Array
 
 
 NEXT, LAST, LONGEST, STEPS = range(4)
+TRIED, ALLOWED = range(2)
 
 
 def workspace(size: Array, positive: Array, slots: int, setting: int, columns: int, taps: int) -> Workspace:
     """Room for states of some sizes."""
-    n, zeros = len(size), np.zeros
-    right, width = (-(-count // LANES) * LANES for count in (3 * n, columns))
-    return Workspace(  # type: ignore[call-arg]
-        *(zeros(n + 1), zeros((n, width)), zeros(n, bool), positive, np.array(size, float), zeros(4)),
-        *(zeros(setting), zeros(slots, np.int64), zeros(slots), zeros(n + 1), zeros(n), zeros(n)),
-        *(*zeros((3, 3, n)), *zeros((2, n, n + slots)), zeros((n, n)), zeros((n, n), complex)),
-        *(zeros((2, n), np.int64), zeros(n), zeros(n, complex), zeros((3 * n if columns else 0, right + width))),
-        *(zeros((n, width)), zeros((4, taps, 3 + columns))),
+    n = len(size)
+    stage_width = _pad(3 * n)
+    width = _pad(columns)
+    return Workspace(
+        z=np.zeros(n + 1),
+        sensitivity=np.zeros((n, width)),
+        log=np.zeros(n, bool),
+        positive=positive,
+        size=np.array(size, float),
+        clock=np.zeros(4),
+        setting=np.zeros(setting),
+        column=np.zeros(slots, np.int64),
+        unit=np.zeros(slots),
+        point=np.zeros(n + 1),
+        scale=np.zeros(n),
+        slope=np.zeros(n),
+        increments=np.zeros((3, n)),
+        earlier=np.zeros((3, n)),
+        stage_slopes=np.zeros((3, n)),
+        jacobian=np.zeros((n, n + slots)),
+        stage_jacobian=np.zeros((n, n + slots)),
+        real_lu=np.zeros((n, n)),
+        complex_lu=np.zeros((n, n), complex),
+        pivots=np.zeros((2, n), np.int64),
+        real_side=np.zeros(n),
+        complex_side=np.zeros(n, complex),
+        system=np.zeros((3 * n if columns else 0, stage_width + width)),
+        before=np.zeros((n, width)),
+        recalled=np.zeros((4, taps, 3 + columns)),
+        effort=np.zeros(2),
     )
+
+
+def _pad(count: int) -> int:
+    return math.ceil(count / LANES) * LANES
+
+
+@inlined
+def may_go_on(w: Workspace) -> bool:
+    """Count one more step, and tell whether it is allowed."""
+    w.effort[TRIED] += 1
+    return bool(w.effort[TRIED] <= w.effort[ALLOWED])
 
 
 @inlined
@@ -118,6 +154,8 @@ def advance(control: Control, w: Workspace, tape: Tape, modes: Array, end: float
     """Step until the time is `end`, or once if `stepwise`. False if the steps run out or shrink to nothing."""
     n, rejected = len(w.size), np.bool_(False)  # a plain False would have each callee compiled twice
     while w.z[n] < end:
+        if not may_go_on(w):
+            return False
         now = w.setting[-n - 3] + w.z[n]
         if len(tape.source) and not rejected:
             recall(tape, modes, now, control.columns, w.recalled[3])

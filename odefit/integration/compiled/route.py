@@ -8,7 +8,7 @@ import numpy as np
 from odefit.arrays import LARGEST_LOG, Array
 from odefit.integration.compiled.linear import Exponentials, step_exactly
 from odefit.integration.compiled.primitives import call, compiled, inlined
-from odefit.integration.compiled.radau import LAST, LONGEST, NEXT, STEPS, Control, Workspace, advance
+from odefit.integration.compiled.radau import LAST, LONGEST, NEXT, STEPS, Control, Workspace, advance, may_go_on
 from odefit.integration.compiled.switched import record
 from odefit.integration.integrator import EARLIER, SETTLED, SETTLED_FLOOR, SETTLING
 from odefit.integration.switched.instants import FINE, ON_LEVEL, Switches, crossing, enter, instant, load
@@ -93,6 +93,9 @@ def follow(
     n, steps, products, piece = len(w.size), 0.0, 0, 0
     for s in range(len(stops.kind)):
         kind, piece, tau, index = stops.kind[s], stops.piece[s], stops.tau[s], stops.number[s]
+        # A linear system takes exact steps, and so never reaches the same test in `advance`.
+        if pieces.linear[piece] and not may_go_on(w):
+            return STUCK, piece, steps, products
         if kind == BEGIN or kind == RESTART:  # noqa: SIM109
             _begin(w, values, pieces.state_column[piece], index, tau)
         if kind == ENTER:

@@ -9,6 +9,7 @@ import scipy
 
 from odefit.arrays import LARGEST_LOG, Array
 from odefit.codegen.kernel import Call
+from odefit.integration.hurrying import check_integration
 from odefit.integration.records import IntegrationError
 from odefit.integration.stepping import Stepper, tolerances
 from odefit.integration.switched import instants, room
@@ -120,6 +121,7 @@ class Located:
 
     def _step(self, solver: Any) -> float:
         """Take a step, and give its beginning."""
+        check_integration()
         begun, self.steps, self._counted = solver.t, self.steps + 1, self._counted + 1
         if not self._counted % STEPS_PER_LOOK:
             if self._counted >= self.most_steps or begun - self._mark <= STANDSTILL * begun:

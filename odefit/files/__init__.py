@@ -1,0 +1,1 @@
+"""Reading and writing files within the limits: whole ones, packed ones, XML and JSON."""

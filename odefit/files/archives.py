@@ -1,0 +1,64 @@
+"""Unpacking gzip, bzip2 and zip files a piece at a time, so that a limit on their size stops them early."""
+
+import bz2
+import gzip
+import io
+import zipfile
+import zlib
+from typing import IO
+
+from odefit import limits
+from odefit.errors import DataError
+from odefit.files.whole import read_stream
+from odefit.limits import Tally
+
+# What the standard library raises for an archive that is damaged, cut short or has a password.
+DAMAGE = (OSError, EOFError, RuntimeError, UnicodeError, zlib.error, zipfile.BadZipFile)
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_DIRECTORY_ENTRY = b"PK\x01\x02"
+
+
+def is_zip(content: bytes) -> bool:
+    """Tell whether a file's content is a zip archive."""
+    return content.startswith(_ZIP_SIGNATURE)
+
+
+def open_zip(content: bytes, subject: object) -> zipfile.ZipFile:
+    """Open a zip archive whose members can be unpacked in pieces. Raises one of `DAMAGE` if it is unsound."""
+    # Opening makes an object for each entry, so they are counted first.
+    limits.ARCHIVE_MEMBERS.check(content.count(_DIRECTORY_ENTRY), subject)
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    for member in archive.infolist():
+        # By the other methods, Python unpacks all that it has read at once, however large the result is.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise DataError(f"{subject} is packed by a method other than deflate. Pack or save it again.")
+    return archive
+
+
+def unpack(content: bytes, subject: object, size: Tally) -> bytes:
+    """Unpack a file's content if it is packed, adding the result to a `size`. A zip archive gives its first file."""
+    try:
+        stream = _open_packed(content, subject)
+        if stream is None:
+            size.add(len(content))
+            return content
+        with stream:
+            return read_stream(stream, size)
+    except DataError:
+        raise
+    except (*DAMAGE, ValueError) as error:
+        raise DataError(f"{subject} cannot be unpacked ({error}). Copy it again.") from None
+
+
+def _open_packed(content: bytes, subject: object) -> IO[bytes] | None:
+    if content.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=io.BytesIO(content))  # type: ignore[return-value]
+    if content.startswith(b"BZh"):
+        return bz2.BZ2File(io.BytesIO(content))
+    if not is_zip(content):
+        return None
+    archive = open_zip(content, subject)
+    files = [member for member in archive.infolist() if not member.is_dir()]
+    if not files:
+        raise DataError(f"{subject} is an archive with no file in it. Copy it again.")
+    return archive.open(files[0])

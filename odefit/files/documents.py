@@ -1,0 +1,209 @@
+"""JSON from someone else, read only through methods that check the type and the shape of each part."""
+
+from __future__ import annotations
+
+import json
+import math
+import reprlib
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from odefit import limits
+from odefit.arrays import Array
+
+# JSON has no such numbers, so they are stored as text.
+_NOT_FINITE = frozenset({"nan", "inf", "-inf"})
+# Every whole number up to this is also an exact float.
+_LARGEST_WHOLE = 2**53
+
+
+class DamagedError(ValueError):
+    """A part of a document is missing, or is not what the format says. The message names the part."""
+
+
+def to_json(values: Any) -> Any:
+    """Convert numbers or arrays to nested lists, with "nan", "inf" and "-inf" for what JSON has no number for."""
+    if isinstance(values, np.ndarray):
+        if values.dtype.kind != "f" or np.isfinite(values).all():
+            return values.tolist()
+        return to_json(values.tolist())
+    if isinstance(values, list | tuple):
+        return [to_json(value) for value in values]
+    if isinstance(values, np.generic):
+        values = values.item()
+    if isinstance(values, float) and not math.isfinite(values):
+        return str(values)
+    return values
+
+
+def check_size(content: bytes, subject: object) -> None:
+    """Refuse JSON that would take too much memory. Counting characters is much quicker than parsing them."""
+    limits.JSON_BYTES.check(len(content), subject)
+    limits.JSON_CONTAINERS.check(content.count(b"[") + content.count(b"{"), subject)
+    limits.JSON_VALUES.check(content.count(b",") + content.count(b":"), subject)
+
+
+def parse(content: bytes, subject: object) -> Entry:
+    """Parse JSON that has passed `check_size`. Raises `DamagedError` if it is no JSON."""
+    try:
+        return Entry(json.loads(content), "")
+    except RecursionError:
+        raise limits.SAVED_DEPTH.error(subject) from None
+    except ValueError:
+        raise DamagedError("it is cut short, or is not JSON") from None
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A part of a document, and the `path` that names it in messages, such as ``data.rows.time``.
+
+    Each method gives the value as one type, or raises `DamagedError`. In a shape, None stands for any length.
+    """
+
+    value: Any
+    path: str
+
+    @property
+    def is_null(self) -> bool:
+        """Whether the value is null."""
+        return self.value is None
+
+    def error(self, expected: str) -> DamagedError:
+        """Make the error for a value that is not what was `expected`."""
+        return DamagedError(f"{self.path or 'it'} must be {expected}, not {reprlib.repr(self.value)}")
+
+    def require(self, condition: Any, expected: str) -> None:
+        """Refuse the value unless a `condition` holds."""
+        if not condition:
+            raise self.error(expected)
+
+    def has(self, key: str) -> bool:
+        """Tell whether the value is an object with this key."""
+        return isinstance(self.value, dict) and key in self.value
+
+    def get(self, key: str, default: Any = None) -> Entry:
+        """Give a member of an object, or a default if it is absent."""
+        self.require(isinstance(self.value, dict), "an object")
+        return Entry(self.value.get(key, default), f"{self.path}.{key}".removeprefix("."))
+
+    def __getitem__(self, key: str) -> Entry:
+        member = self.get(key)
+        if key not in self.value:
+            raise DamagedError(f"{member.path!r} is missing")
+        return member
+
+    def members(self) -> dict[str, Entry]:
+        """Give all the members of an object."""
+        self.require(isinstance(self.value, dict), "an object")
+        return {Entry(key, f"a key of {self.path}").text(): self[key] for key in self.value}
+
+    def elements(self, length: int | None = None) -> list[Entry]:
+        """Give the elements of a list."""
+        return [Entry(value, f"{self.path}[{k}]") for k, value in enumerate(self.flatten(length))]
+
+    def flatten(self, *shape: int | None) -> list[Any]:
+        """Give the innermost values of nested lists of some shape, which the caller must still check."""
+        values = [self.value]
+        for length in shape:
+            if not set(map(type, values)) <= {list}:
+                raise self.error(_describe(shape))
+            lengths = set(map(len, values))
+            if len(lengths) > 1 or (length is not None and lengths - {length}):
+                raise self.error(_describe(shape))
+            values = list(chain.from_iterable(values))
+        return values
+
+    def text(self) -> str:
+        """Give a text."""
+        self.require(is_text(self.value), "a text")
+        return str(self.value)
+
+    def choice(self, allowed: Collection[str]) -> str:
+        """Give a text that is one of some words."""
+        self.require(isinstance(self.value, str) and self.value in allowed, f"one of {', '.join(allowed)}")
+        return str(self.value)
+
+    def label(self) -> str | float:
+        """Give the label of an experiment: a text or a number."""
+        self.require(is_text(self.value) or isinstance(self.value, int | float), "a text or a number")
+        if not isinstance(self.value, str):
+            self.require(abs(self.value) <= np.finfo(float).max.item(), "a text or a finite number")
+        return self.value
+
+    def flag(self) -> bool:
+        """Give true or false."""
+        return bool(self.flags())
+
+    def number(self) -> float:
+        """Give a number, which need not be finite."""
+        return float(self.floats())
+
+    def whole(self, least: int = 0, most: int = _LARGEST_WHOLE) -> int:
+        """Give a whole number within a range."""
+        return int(self.wholes(least=least, most=most))
+
+    def texts(self, length: int | None = None) -> list[str]:
+        """Give a list of texts."""
+        values = self.flatten(length)
+        self.require(all(map(is_text, values)), "a list of texts")
+        return values
+
+    def flags(self, *shape: int | None) -> Array:
+        """Give an array of booleans."""
+        values = self.flatten(*shape)
+        self.require(set(map(type, values)) <= {bool}, "true or false")
+        return _shaped(np.array(values, dtype=bool), shape)
+
+    def floats(self, *shape: int | None) -> Array:
+        """Give an array of numbers, which need not be finite."""
+        values = self.flatten(*shape)
+        types = set(map(type, values))
+        self.require(types <= {float, int, str}, "numeric")
+        if str in types:
+            self.require({value for value in values if isinstance(value, str)} <= _NOT_FINITE, "numeric")
+        try:
+            return _shaped(np.array(values, dtype=float), shape)
+        except OverflowError:
+            raise self.error("within the range of a float") from None
+
+    def finite_floats(self, *shape: int | None) -> Array:
+        """Give an array of finite numbers."""
+        array = self.floats(*shape)
+        self.require(np.isfinite(array).all(), "finite")
+        return array
+
+    def wholes(self, *shape: int | None, least: int = 0, most: int = _LARGEST_WHOLE) -> Array:
+        """Give an array of whole numbers within a range."""
+        array = self.floats(*shape)
+        sound = (array == np.floor(array)) & (array >= least) & (array <= most)
+        self.require(sound.all(), f"whole and from {least} to {most:,}")
+        return array.astype(int)
+
+    def indices(self, length: int | None, count: int) -> Array:
+        """Give a list of positions among `count` things."""
+        return self.wholes(length, most=count - 1)
+
+
+def is_text(value: Any) -> bool:
+    """Tell whether a value is a text that can be printed. JSON can also spell halves of characters."""
+    if not isinstance(value, str):
+        return False
+    try:
+        value.encode("utf-8")
+    except UnicodeError:
+        return False
+    return True
+
+
+def _shaped(array: Array, shape: tuple[int | None, ...]) -> Array:
+    any_length = -1 if array.size else 0
+    return array.reshape([any_length if length is None else length for length in shape])
+
+
+def _describe(shape: tuple[int | None, ...]) -> str:
+    lengths = ["any number of" if length is None else f"{length:,}" for length in shape]
+    return "a list of " + " lists of ".join(lengths) + " values"

@@ -1,0 +1,54 @@
+"""Looking through XML before a library is given it."""
+
+from typing import IO
+from xml.parsers import expat
+
+from odefit import limits
+from odefit.errors import InputError
+from odefit.files.whole import CHUNK_BYTES
+
+
+class XmlSurvey:
+    """Walks through a document without keeping it, and refuses one that is nested too deeply or declares entities.
+
+    A subclass looks at each element in `enter` and `leave`. An element's name is its namespace, a space and its tag.
+    While it does so, `depth` is 1 for the root.
+    """
+
+    def __init__(self, subject: object) -> None:
+        self.subject = subject
+        self.depth = 0
+        self.parser = expat.ParserCreate(namespace_separator=" ")
+        self.parser.StartElementHandler = self._start
+        self.parser.EndElementHandler = self._end
+        self.parser.StartDoctypeDeclHandler = self._refuse_declarations
+
+    def run(self, stream: IO[bytes]) -> None:
+        """Walk through a whole document. Raises `expat.ExpatError` if it is not well formed."""
+        while chunk := stream.read(CHUNK_BYTES):
+            self.parser.Parse(chunk, False)
+        self.parser.Parse(b"", True)
+
+    def enter(self, name: str, attributes: dict[str, str]) -> None:
+        """Look at an element as it begins."""
+
+    def leave(self, name: str) -> None:
+        """Look at an element as it ends."""
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        self.depth += 1
+        if self.depth > limits.XML_DEPTH.most:
+            raise limits.XML_DEPTH.error(f"{self.subject}, at line {self.parser.CurrentLineNumber},")
+        self.enter(name, attributes)
+
+    def _end(self, name: str) -> None:
+        self.leave(name)
+        self.depth -= 1
+
+    def _refuse_declarations(self, _name: str, _system: str | None, _public: str | None, has_own: int) -> None:
+        # Entities can expand a small file without bound, or name other files.
+        if has_own:
+            raise InputError(
+                f"{self.subject} declares XML entities or defaults of its own, and odefit's limit for those is none. "
+                "Save it without its DOCTYPE."
+            )

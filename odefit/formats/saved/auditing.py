@@ -1,0 +1,64 @@
+"""Whether the numbers of a saved fit still bear out its verdict. Anyone can edit the file."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from odefit.arrays import rms
+from odefit.diagnostics.records import Status
+from odefit.diagnostics.verdict import verdict
+from odefit.diagnostics.verification import PASSING_CHI2, PASSING_GAP, verify
+from odefit.estimation.mixed.individuals import Individuals
+from odefit.estimation.mixed.marginal import Frame, Marginal
+from odefit.estimation.mixed.population import Population
+from odefit.estimation.mixed.result import Mixture
+from odefit.formats.saved.results import Results
+from odefit.problem.problem import Problem
+from odefit.search.magnitudes import magnitudes
+from odefit.solvers.options import Settings
+
+_CHANGED = (
+    "The numbers in this saved fit do not agree with each other, as after a change by hand: its parameters do not "
+    "give its results. Fit again, with guess= this fit."
+)
+# Two integrations may differ by this share of the data's size.
+_INTEGRATION_ERROR = 1e-6
+
+
+def audit(problem: Problem, settings: Settings, results: Results) -> Results:
+    """Integrate a success again. If that gives other results, they replace the stored ones, and it is no success."""
+    if results.status is not Status.CONVERGED:
+        return results
+    check = results.check
+    sizes = magnitudes(problem, problem.unknowns.guess)
+    again = verify(problem, results.estimate, sizes.theta, sizes.states, nodes=check.nodes).check
+    # Without noise in the data, the integrator's own error is much of each residual.
+    error = _INTEGRATION_ERROR * problem.measurements.signal / check.scales
+    same_residuals = rms(np.maximum(np.abs(again.z - check.z) - error, 0)) < PASSING_GAP
+    slack = PASSING_GAP * np.sqrt(len(error)) + np.sum(error * (2 * np.abs(check.z) + error))
+    scores = [(again.chi2, check.chi2), (again.log_likelihood, check.log_likelihood)]
+    same_scores = all(abs(found - stored) <= slack + PASSING_CHI2 * abs(stored) for found, stored in scores)
+    status, _ = verdict(problem, check, penalised=settings.penalty is not None)
+    if same_residuals and same_scores and status is Status.CONVERGED:
+        return results
+    return _mark_changed(replace(results, check=again, objective=again.objective))
+
+
+def audit_mixture(problem: Problem, mixture: Mixture, results: Results) -> Results:
+    """Give the results of a population, which are no success unless it gives the individuals and the objective."""
+    if results.status is not Status.CONVERGED:
+        return results
+    population = Population(problem, mixture.sizes)
+    individuals = Individuals(population, mixture.state_sizes)
+    again = Marginal(individuals, mixture.psi, mixture.v)
+    theta = individuals.unpacked(Frame(individuals, mixture.psi).x(mixture.v))[0]
+    added = again.value - again.conditional - population.prior(mixture.psi)[0]
+    differences = np.array([again.value - results.objective, added - mixture.added])
+    same_scores = np.abs(differences).max() < PASSING_GAP * np.sqrt(len(mixture.v))
+    if same_scores and np.allclose(theta, results.estimate.theta, atol=0):
+        return results
+    return _mark_changed(results)
+
+
+def _mark_changed(results: Results) -> Results:
+    return replace(results, status=Status.INACCURATE, message=_CHANGED, confirmed=False, doubt="")

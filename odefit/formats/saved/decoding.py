@@ -1,0 +1,288 @@
+"""Reading models and settings from JSON, by a grammar that says what each field may hold.
+
+A field's value reaches its record only as the type that the grammar gives it. A text can be a label, one of a few
+words, or the name of a declared symbol, and is never anything that sympy could parse.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from odefit import limits
+from odefit.collocation.splines import CubicSpline, RadauSpline
+from odefit.files.documents import Entry
+from odefit.formats.saved.solver_options import read_ipopt_options
+from odefit.formats.saved.stand_ins import StoredNoise, StoredPrior
+from odefit.formats.trees import from_tree
+from odefit.solvers.options import GaussNewton, Ipopt, Settings, Shooting
+from odefit.symbolic import counts, noise, priors
+from odefit.symbolic.imported import ImportedWhen, LateEvent, NominalParameter
+from odefit.symbolic.model import Model
+from odefit.symbolic.parts import At, Dose, Event, Parameter, Soft, SteadyState, When
+from odefit.symbolic.priors import Z
+
+Symbols = Mapping[str, sp.Symbol]
+# A reader checks one stored value and converts it, given the model's symbols by name.
+Reader = Callable[[Entry, Symbols], Any]
+
+
+def _read_number(stored: Entry, symbols: Symbols) -> Any:
+    """Read a number. It keeps the type in which it was declared, on which a checkpoint's digest rests."""
+    if stored.has("number"):
+        return stored["number"].number()
+    if stored.has("expression"):
+        constant = from_tree(stored["expression"], {})
+        stored.require(isinstance(constant, sp.Expr) and constant.is_real, "a real number")
+        return constant
+    stored.require(not isinstance(stored.value, str), "a number")
+    stored.number()
+    return stored.value
+
+
+def _read_count(stored: Entry, symbols: Symbols) -> int:
+    return stored.whole()
+
+
+def _read_flag(stored: Entry, symbols: Symbols) -> bool:
+    # Python lets users declare 0 and 1 for False and True.
+    stored.require(stored.value in (False, True), "true or false")
+    return bool(stored.value)
+
+
+def _read_text(stored: Entry, symbols: Symbols) -> str:
+    return stored.text()
+
+
+def _read_label(stored: Entry, symbols: Symbols) -> Any:
+    return stored.label()
+
+
+def _read_law(stored: Entry, symbols: Symbols) -> bool | str:
+    """Read a parameter's `random`."""
+    if isinstance(stored.value, str):
+        return stored.choice(("lognormal", "normal"))
+    return stored.value is not None and _read_flag(stored, symbols)
+
+
+def _read_symbol(stored: Entry, symbols: Symbols) -> Any:
+    symbol = _read_expression(stored, symbols)
+    stored.require(isinstance(symbol, sp.Symbol | str), "a symbol")
+    return symbol
+
+
+def _read_expression(stored: Entry, symbols: Symbols) -> Any:
+    """Read an expression, a plain number, or a bare name, which the records take wherever they take a symbol."""
+    if isinstance(stored.value, str):
+        stored.require(stored.value in symbols, "the name of one of the symbols")
+        return stored.value
+    if not stored.has("expression"):
+        return _read_number(stored, symbols)
+    expr = from_tree(stored["expression"], symbols)
+    stored.require(isinstance(expr, sp.Expr), "an expression")
+    return expr
+
+
+def _read_relation(stored: Entry, symbols: Symbols) -> sp.Basic:
+    relation = from_tree(stored["expression"], symbols)
+    stored.require(isinstance(relation, sp.logic.boolalg.Boolean), "a relation")
+    return relation
+
+
+def _read_function(stored: Entry, symbols: Symbols) -> sp.Lambda:
+    body = from_tree(stored["function"], {"z": Z})
+    stored.require(isinstance(body, sp.Expr), "a function of z")
+    return sp.Lambda(Z, body)
+
+
+def _optional(read: Reader) -> Reader:
+    return lambda stored, symbols: None if stored.is_null else read(stored, symbols)
+
+
+def _list_of(read: Reader) -> Reader:
+    return lambda stored, symbols: tuple(read(element, symbols) for element in stored.elements())
+
+
+def _tuple_of(*readers: Reader) -> Reader:
+    def read_tuple(stored: Entry, symbols: Symbols) -> tuple[Any, ...]:
+        elements = stored.elements(len(readers))
+        return tuple(read(element, symbols) for read, element in zip(readers, elements, strict=True))
+
+    return read_tuple
+
+
+def _dict_of(read_key: Reader, read_value: Reader) -> Reader:
+    read_pairs = _list_of(_tuple_of(read_key, read_value))
+    return lambda stored, symbols: dict(read_pairs(stored["items"], symbols))
+
+
+def _record(*bases: type, otherwise: Reader | None = None) -> Reader:
+    """Make a reader of the records that derive from some classes. What is no record goes to the reader `otherwise`."""
+
+    def read_record(stored: Entry, symbols: Symbols) -> Any:
+        if otherwise is not None and not stored.has("type"):
+            return otherwise(stored, symbols)
+        allowed = [name for name, record in RECORDS.items() if issubclass(record.kind, bases)]
+        record = RECORDS[stored["type"].choice(allowed)]
+        return record.kind(**_read_fields(stored, record.fields, symbols))
+
+    return read_record
+
+
+def _read_fields(stored: Entry, readers: Mapping[str, Reader], symbols: Symbols) -> dict[str, Any]:
+    """Read the fields that are present. One that an earlier version lacked keeps its default."""
+    fields = stored.members()
+    fields.pop("type", None)
+    stored.require(fields.keys() <= readers.keys(), f"an object with only {', '.join(readers)}")
+    return {name: readers[name](field, symbols) for name, field in fields.items()}
+
+
+class Record(NamedTuple):
+    """One of odefit's own classes, and the reader of each of its fields."""
+
+    kind: type
+    fields: Mapping[str, Reader]
+
+
+_OPTIONAL_NUMBER = _optional(_read_number)
+_OPTIONAL_EXPRESSION = _optional(_read_expression)
+_ASSIGNMENTS = _dict_of(_read_symbol, _read_expression)
+_NUMBERS_BY_SYMBOL = _dict_of(_read_symbol, _read_number)
+_EXPRESSIONS = _list_of(_read_expression)
+_EXPERIMENTS = _optional(_list_of(_read_label))
+
+_PARAMETER = {
+    "guess": _OPTIONAL_NUMBER,
+    "lower": _OPTIONAL_NUMBER,
+    "upper": _OPTIONAL_NUMBER,
+    "log": _optional(_read_flag),
+    "per_experiment": _read_flag,
+    "random": _read_law,
+    "spread": _OPTIONAL_EXPRESSION,
+}
+_EVENT = {
+    "time": _read_expression,
+    "changes": _ASSIGNMENTS,
+    "experiments": _EXPERIMENTS,
+    "every": _OPTIONAL_NUMBER,
+    "count": _optional(_read_count),
+}
+_WHEN = {"relation": _read_relation, "changes": _ASSIGNMENTS, "experiments": _EXPERIMENTS}
+_DOSE = {"state": _read_symbol, "lag": _read_expression, "fraction": _read_expression, "duration": _OPTIONAL_EXPRESSION}
+_CENSORING = {"detection_limit": _OPTIONAL_NUMBER, "upper_limit": _OPTIONAL_NUMBER}
+_NORMAL_NOISE = {"sd": _OPTIONAL_EXPRESSION, **_CENSORING}
+_STORED_NOISE = {
+    "cost": _read_function,
+    "transformation": _read_function,
+    "censored_cost": _optional(_read_function),
+    "upper_cost": _optional(_read_function),
+    "scale": _OPTIONAL_EXPRESSION,
+    "positive": _read_flag,
+    **_CENSORING,
+}
+_EFFECTS = {
+    "name": _read_text,
+    "groups": _list_of(_NUMBERS_BY_SYMBOL),
+    "guess": _read_number,
+    "width": _OPTIONAL_NUMBER,
+}
+_HIERARCHICAL = {
+    "centres": _NUMBERS_BY_SYMBOL,
+    "effects": _list_of(_record(priors.Effects)),
+    "means": _optional(_NUMBERS_BY_SYMBOL),
+}
+_STORED_PRIOR = {
+    "summands": _list_of(_tuple_of(_read_expression, _optional(_read_function), _read_number)),
+    "ranges": _list_of(_tuple_of(_read_expression, _read_number, _read_number)),
+}
+_IPOPT = {"penalty": _OPTIONAL_NUMBER, "options": _optional(lambda stored, _: read_ipopt_options(stored).kept)}
+_RADAU_SPLINE = {"degree": _read_count, "tolerance": _read_number, "intervals": _optional(_read_count)}
+
+# Every record that a file can hold, by its "type".
+RECORDS: dict[str, Record] = {
+    "Parameter": Record(Parameter, _PARAMETER),
+    "NominalParameter": Record(NominalParameter, {**_PARAMETER, "nominal": _read_number}),
+    "Event": Record(Event, _EVENT),
+    "LateEvent": Record(LateEvent, _EVENT),
+    "When": Record(When, _WHEN),
+    "ImportedWhen": Record(ImportedWhen, {**_WHEN, "habits": _list_of(_read_flag)}),
+    "Dose": Record(Dose, _DOSE),
+    "At": Record(At, {"time": _read_expression, "relation": _read_relation}),
+    "Soft": Record(Soft, {"relation": _record(At, otherwise=_read_relation), "weight": _read_number}),
+    "SteadyState": Record(SteadyState, {"first_values": _ASSIGNMENTS, "inputs": _optional(_ASSIGNMENTS)}),
+    "noise.Normal": Record(noise.Normal, _NORMAL_NOISE),
+    "noise.LogNormal": Record(noise.LogNormal, {**_NORMAL_NOISE, "base": _read_number}),
+    "noise.ShiftedLogNormal": Record(noise.ShiftedLogNormal, {**_NORMAL_NOISE, "offset": _read_number}),
+    "noise.Laplace": Record(noise.Laplace, {"scale": _OPTIONAL_EXPRESSION, **_CENSORING}),
+    "noise.StudentT": Record(noise.StudentT, {"dof": _read_number, "scale": _OPTIONAL_EXPRESSION, **_CENSORING}),
+    "noise.Poisson": Record(counts.Poisson, {}),
+    "noise.NegativeBinomial": Record(counts.NegativeBinomial, {"size": _OPTIONAL_EXPRESSION}),
+    "noise.Binomial": Record(counts.Binomial, {"trials": _read_expression}),
+    "noise.StoredNoise": Record(StoredNoise, _STORED_NOISE),
+    "priors.Normal": Record(priors.Normal, {"expr": _read_expression, "mean": _read_expression, "sd": _read_number}),
+    "priors.LogNormal": Record(
+        priors.LogNormal, {"expr": _read_expression, "median": _read_number, "sd": _read_number}
+    ),
+    "priors.Laplace": Record(
+        priors.Laplace, {"expr": _read_expression, "location": _read_expression, "scale": _read_number}
+    ),
+    "priors.Ridge": Record(priors.Ridge, {"exprs": _EXPRESSIONS, "weight": _read_number}),
+    "priors.Sparse": Record(priors.Sparse, {"exprs": _EXPRESSIONS, "weight": _read_number, "eps": _read_number}),
+    "priors.Penalty": Record(priors.Penalty, {"expr": _read_expression}),
+    "priors.Roughness": Record(priors.Roughness, {"states": _EXPRESSIONS, "weight": _read_number}),
+    "priors.Effects": Record(priors.Effects, _EFFECTS),
+    "priors.Hierarchical": Record(priors.Hierarchical, _HIERARCHICAL),
+    "priors.StoredPrior": Record(StoredPrior, _STORED_PRIOR),
+    "GaussNewton": Record(GaussNewton, {"penalty": _OPTIONAL_NUMBER}),
+    "Ipopt": Record(Ipopt, _IPOPT),
+    "Shooting": Record(Shooting, {"segments": _read_count}),
+    "RadauSpline": Record(RadauSpline, _RADAU_SPLINE),
+    "CubicSpline": Record(CubicSpline, {"knots": _read_count, "points": _read_count}),
+}
+
+_MODEL = {
+    "odes": _ASSIGNMENTS,
+    "time": _read_symbol,
+    "initial": _record(SteadyState, otherwise=_ASSIGNMENTS),
+    "start": _OPTIONAL_NUMBER,
+    "observables": _optional(_dict_of(_read_text, _read_expression)),
+    "noise": _optional(_record(noise.Noise, otherwise=_dict_of(_read_text, _record(noise.Noise)))),
+    "parameters": _dict_of(_read_symbol, _record(Parameter, otherwise=_read_number)),
+    "inputs": _dict_of(_read_symbol, _read_text),
+    "events": _list_of(_record(Event, When)),
+    "constraints": _list_of(_record(At, Soft, otherwise=_read_relation)),
+    "priors": _list_of(_record(priors.Prior)),
+    "doses": _record(Dose, otherwise=_dict_of(_read_text, _record(Dose))),
+    "history": _ASSIGNMENTS,
+    "correlated": _list_of(_list_of(_read_symbol)),
+    "zeros": _NUMBERS_BY_SYMBOL,
+}
+
+
+def read_symbols(stored: Entry) -> dict[str, sp.Symbol]:
+    """Make the symbols from their names and assumptions."""
+    symbols = {}
+    for name, assumed in stored.members().items():
+        assumptions = {word: value.flag() for word, value in assumed.members().items()}
+        known = all(hasattr(sp.Symbol, f"is_{word}") and word.islower() for word in assumptions)
+        assumed.require(known and assumptions.get("commutative", True), "sympy's assumptions about a number")
+        symbols[name] = sp.Symbol(name, **assumptions)
+    return symbols
+
+
+def read_model(stored: Entry, symbols: Symbols) -> Model:
+    """Read the arguments of a model, and declare it."""
+    limits.STATES.check(len(stored["odes"]["items"].flatten(None)), "The saved model")
+    return Model(**_read_fields(stored, _MODEL, symbols))
+
+
+def read_settings(stored: Entry, experiments: int) -> Settings:
+    """Read the solver and the spline of a fit to so many experiments."""
+    solver = _optional(_record(GaussNewton, Ipopt, Shooting))(stored["solver"], {})
+    spline = _record(RadauSpline, CubicSpline)(stored["spline"], {})
+    for setting, name in ((solver, "segments"), (spline, "intervals"), (spline, "knots"), (spline, "points")):
+        per_experiment = getattr(setting, name, None) or 0
+        limits.MESH_SIZE.check(per_experiment * experiments, "The saved fit's solver or spline")
+    settings = Settings(solver=solver, spline=spline)
+    stored.require(isinstance(spline, RadauSpline) or settings.penalty, "a penalty beside a cubic spline")
+    return settings

@@ -1,0 +1,147 @@
+"""Saving a fit, and loading it."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from odefit import __version__, limits, stopping
+from odefit.errors import DataError, InputError, listed, warn
+from odefit.estimation.mixed.result import MixedFit
+from odefit.estimation.result import Fit
+from odefit.files import documents
+from odefit.files.documents import DamagedError, Entry
+from odefit.files.whole import read_whole, write_whole
+from odefit.formats.saved import migration
+from odefit.formats.saved.auditing import audit, audit_mixture
+from odefit.formats.saved.data import data_to_json, read_table
+from odefit.formats.saved.decoding import read_model, read_settings, read_symbols
+from odefit.formats.saved.encoding import encode, encode_assumptions, symbols_of
+from odefit.formats.saved.results import mixture_to_json, read_mixture, read_results, results_to_json
+from odefit.formats.saved.solver_options import read_ipopt_options
+from odefit.limits import Tally
+from odefit.problem.problem import Problem
+from odefit.solvers.options import GaussNewton, Ipopt, Shooting
+
+FORMAT = "odefit-fit"
+VERSION = 2
+# A saved fit names its format within so many bytes.
+_HEAD_BYTES = 100
+# Parts that each have the right type may still make no model together. odefit, sympy and CasADi then raise these.
+_INCONSISTENCIES = (ArithmeticError, AttributeError, LookupError, MemoryError, RuntimeError, TypeError, ValueError)
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit."""
+    symbols = symbols_of(fit.model)
+    solver = fit._settings.solver
+    if not isinstance(solver, GaussNewton | Ipopt | Shooting | None):
+        solver = Ipopt(fit._settings.penalty)
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"odefit {__version__}",
+        "symbols": {name: encode_assumptions(symbol) for name, symbol in symbols.items()},
+        "model": {name: encode(value, symbols) for name, value in fit.model._declaration().items()},
+        "data": data_to_json(fit.data),
+        "settings": {"solver": encode(solver, {}), "spline": encode(fit._settings.spline, {})},
+        "results": results_to_json(fit),
+    }
+    if isinstance(fit, MixedFit):
+        document["mixture"] = mixture_to_json(fit._mixture)
+    sections = (f"{json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in document.items())
+    content = ("{\n" + ",\n".join(sections) + "\n}\n").encode()
+    write_whole(path, content)
+    try:
+        documents.check_size(content, path)
+    except InputError:
+        message = f"{path} is written, but is too large for odefit.load. Keep the fit's tables as well."
+        warn(message)
+
+
+@stopping.raise_interrupt()
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` has written. Nothing in the file is run as code.
+
+    A success is integrated again, and is no longer one if the file's numbers do not agree with each other. Of IPOPT's
+    options only numerical settings are kept, and a `FitWarning` names the others.
+
+    Parameters
+    ----------
+    path : path
+        The JSON file.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    DataError
+        If the file is no saved fit, is damaged, is past one of odefit's limits, or comes from a newer odefit.
+    """
+    document = _read_document(path)
+    try:
+        with np.errstate(all="ignore"):
+            fit = _read_fit(document)
+    except InputError as error:
+        raise InputError(f"{path} cannot be loaded. {error}") from None
+    except _INCONSISTENCIES as error:
+        cause = str(error).rstrip(".") or type(error).__name__
+        raise DataError(f"{path} is damaged: {cause}. Copy it again, or save the fit again.") from None
+    _warn_of_dropped_options(document["settings"]["solver"], path)
+    return fit
+
+
+def _read_document(path: str | os.PathLike[str]) -> Entry:
+    """Parse a file that claims to be a saved fit, of a version that is not too new."""
+    content = read_whole(path, "a saved fit", Tally(limits.JSON_BYTES, path))
+    documents.check_size(content, path)
+    try:
+        document = documents.parse(content, path)
+    except DamagedError:
+        if FORMAT.encode() in content[:_HEAD_BYTES] or not content.strip():
+            raise DataError(f"{path} is cut short or damaged. Copy it again, or save the fit again.") from None
+        document = Entry(None, "")
+    if not document.has("format") or document["format"].value != FORMAT:
+        raise DataError(f"{path} is not a saved fit. Give a file that Fit.save or `odefit fit --out` has written.")
+    version = document.get("version").value
+    if isinstance(version, int) and version > VERSION:
+        raise DataError(
+            f"{path} has format version {version}, which is newer than this odefit reads ({VERSION}). Upgrade odefit."
+        )
+    return document
+
+
+def _read_fit(document: Entry) -> Fit:
+    is_version_1 = document["version"].whole(least=1, most=VERSION) == 1
+    if is_version_1:
+        document = migration.complete_document(document)
+    data = read_table(document["data"])
+    settings = read_settings(document["settings"], len(data.experiments))
+    model = read_model(document["model"], read_symbols(document["symbols"]))
+    problem = Problem(model, data)
+    mixture = None
+    parameters = list(problem.unknowns.names)
+    if model._random:
+        mixture, parameters = read_mixture(document["mixture"], problem)
+    results = read_results(document["results"], problem, parameters, other_pieces=is_version_1)
+    if is_version_1:
+        results = migration.update_results(problem, settings, results)
+    results = audit(problem, settings, results)
+    if mixture is None:
+        return Fit(problem, settings, **vars(results))
+    return MixedFit(problem, settings, mixture=mixture, **vars(audit_mixture(problem, mixture, results)))
+
+
+def _warn_of_dropped_options(solver: Entry, path: str | os.PathLike[str]) -> None:
+    if not solver.has("options") or solver["options"].is_null:
+        return
+    dropped = read_ipopt_options(solver["options"]).dropped
+    if dropped:
+        message = (
+            f"{path} has the IPOPT options {listed(map(repr, dropped))}, which are left out: a saved fit may only give "
+            "numerical settings. To use them, fit again with solver=odefit.Ipopt(options=...) and guess= this fit."
+        )
+        warn(message)

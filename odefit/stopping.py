@@ -1,0 +1,218 @@
+"""Stopping long work early: at Ctrl-C, at a deadline, or because nobody waits for it any more.
+
+Loops call `check`, which raises once the work is to stop. Compiled code cannot call that, and Python sees no signal
+while it runs. So a long compiled call runs on a thread of its own, while its caller waits and checks.
+
+Ctrl-C raises KeyboardInterrupt wherever Python happens to be. CasADi turns that into other errors or drops it, and so
+does Python itself within a finaliser. Inside `catch_interrupt` it is therefore noted as well, and `check` raises it
+again until it has been caught there.
+"""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+Result = TypeVar("Result")
+
+# A caller that waits for a thread checks this often, in seconds. Nobody notices such a delay.
+POLLING_INTERVAL = 0.05
+
+
+class OutOfTimeError(Exception):
+    """The deadline has passed."""
+
+
+class CancelledError(Exception):
+    """Nobody waits for the result any more."""
+
+
+@dataclass
+class _Deadline:
+    time: float
+
+
+@dataclass
+class _SignalState:
+    """What is known of Ctrl-C. Python runs signal handlers on the main thread alone, so one of these is enough."""
+
+    is_watched: bool = False
+    is_deferred: bool = False
+    is_pending: bool = False
+
+
+@dataclass
+class Interruption:
+    """Tells, once its block has ended, whether Ctrl-C ended it."""
+
+    happened: bool = False
+    # The exception, if it arrived as one.
+    error: KeyboardInterrupt | None = None
+
+
+_deadline: ContextVar[_Deadline | None] = ContextVar("deadline", default=None)
+_cancellation: ContextVar[threading.Event | None] = ContextVar("cancellation", default=None)
+_signals = _SignalState()
+
+
+def check() -> None:
+    """Raise KeyboardInterrupt, `CancelledError` or `OutOfTimeError`, if the work is to stop."""
+    if _is_interrupted():
+        raise KeyboardInterrupt
+    cancellation = _cancellation.get()
+    if cancellation is not None and cancellation.is_set():
+        raise CancelledError
+    current = _deadline.get()
+    if current is not None and time.time() > current.time:
+        raise OutOfTimeError
+
+
+def is_due() -> bool:
+    """Tell whether `check` would raise, for code that must not."""
+    try:
+        check()
+    except (KeyboardInterrupt, CancelledError, OutOfTimeError):
+        return True
+    return False
+
+
+@contextmanager
+def deadline(when: float) -> Iterator[None]:
+    """Let `check` raise `OutOfTimeError` after a time by the clock. This takes the place of any outer deadline."""
+    token = _deadline.set(_Deadline(when))
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+@contextmanager
+def pause_clock() -> Iterator[None]:
+    """Leave the time that a block takes out of the present deadline."""
+    current = _deadline.get()
+    began = time.time()
+    with deadline(float("inf")):
+        yield
+    if current is not None:
+        current.time += time.time() - began
+
+
+@contextmanager
+def cancel_on(event: threading.Event | None) -> Iterator[None]:
+    """Let `check` raise `CancelledError` once another thread has set an event."""
+    token = _cancellation.set(event)
+    try:
+        yield
+    finally:
+        _cancellation.reset(token)
+
+
+@contextmanager
+def catch_interrupt() -> Iterator[Interruption]:
+    """End a block quietly at Ctrl-C, whatever a library has made of it."""
+    interruption = Interruption()
+    with _watch_signals():
+        try:
+            yield interruption
+        except KeyboardInterrupt as error:
+            interruption.happened = True
+            interruption.error = error
+        except Exception:
+            if not _is_interrupted():
+                raise
+        if _is_interrupted():
+            interruption.happened = True
+            _signals.is_pending = False
+
+
+@contextmanager
+def raise_interrupt() -> Iterator[None]:
+    """End a block with KeyboardInterrupt at Ctrl-C, whatever a library has made of it.
+
+    Every public function that can take long has this as its decorator.
+    """
+    with catch_interrupt() as interruption:
+        yield
+    if interruption.happened:
+        raise interruption.error or KeyboardInterrupt
+
+
+@contextmanager
+def defer_interrupt() -> Iterator[None]:
+    """Put off Ctrl-C until the end of a block that an exception would leave in disorder. `is_due` tells of it."""
+    if not _is_main_thread():
+        yield
+        return
+    with raise_interrupt():
+        before = _signals.is_deferred
+        _signals.is_deferred = True
+        try:
+            yield
+        finally:
+            _signals.is_deferred = before
+
+
+@contextmanager
+def _watch_signals() -> Iterator[None]:
+    """Note every signal that would raise KeyboardInterrupt. A handler of the host's own is left alone."""
+    if _signals.is_watched or not _is_main_thread():
+        yield
+        return
+    # Batch systems end a job by SIGTERM or SIGUSR1, which a script may treat as Ctrl-C.
+    numbers = [number for number in signal.Signals if signal.getsignal(number) is signal.default_int_handler]
+    try:
+        _signals.is_watched = True
+        for number in numbers:
+            signal.signal(number, _note_interrupt)
+        yield
+    finally:
+        _signals.is_watched = False
+        _signals.is_pending = False
+        for number in numbers:
+            signal.signal(number, signal.default_int_handler)
+
+
+def _note_interrupt(*_: object) -> None:
+    _signals.is_pending = _signals.is_watched
+    if not _signals.is_deferred:
+        raise KeyboardInterrupt
+
+
+def _is_interrupted() -> bool:
+    return _signals.is_pending and _is_main_thread()
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+class BackgroundCall(Generic[Result]):
+    """A call on a thread of its own. It should spend its time in compiled code that releases the interpreter's lock."""
+
+    def __init__(self, function: Callable[[], Result]) -> None:
+        self._outcome: Future[Result] = Future()
+        # A plain lock is the one thing to wait on that Ctrl-C cannot leave in disorder.
+        self._running = threading.Lock()
+        self._running.acquire()
+        # Python must be able to exit while a call that was given up on is still running.
+        threading.Thread(target=self._run, args=(function,), name="odefit", daemon=True).start()
+
+    def _run(self, function: Callable[[], Result]) -> None:
+        try:
+            self._outcome.set_result(function())
+        except BaseException as error:
+            self._outcome.set_exception(error)
+        finally:
+            self._running.release()
+
+    def wait(self, check: Callable[[], None] = check) -> Result:
+        """Give the call's result. If `check` raises first, the call goes on by itself."""
+        while not self._outcome.done():
+            check()
+            self._running.acquire(timeout=POLLING_INTERVAL)
+        return self._outcome.result()
