@@ -27,4 +27,4 @@ plugins:
 nav:
   - index.md
   - Using odefit: [models.md, data.md, fitting.md, analysis.md, populations.md, communities.md, command-line.md, switching.md]
-  - Background: [method.md, formats.md, benchmarks.md, architecture.md, contributing.md]
+  - Background: [method.md, formats.md, limits.md, benchmarks.md, architecture.md, contributing.md]

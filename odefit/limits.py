@@ -95,6 +95,8 @@ FORMULA_TERMS = Limit(5_000, "terms in one sum or product", _SIMPLIFY)
 EXTREMUM_TERMS = Limit(100, "arguments of one maximum or minimum", _SIMPLIFY)
 # sympy works by recursion, with several of Python's 1,000 frames for each level.
 FORMULA_DEPTH = Limit(60, "deep", _SIMPLIFY, _NESTED)
+# sympy's time to learn whether such a function is real at least doubles with each level.
+HYPERBOLIC_DEPTH = Limit(6, "deep", _SIMPLIFY, "has tangents and hyperbolic functions nested")
 # Functions and rules that use each other can double a formula's size with each one.
 FORMULA_PARTS = Limit(100_000, "parts", _SIMPLIFY)
 # libSBML's tree of a longer formula could be too deep for it.

@@ -15,7 +15,7 @@ from odefit.estimation.prediction import Forecast, as_in, outputs
 from odefit.estimation.result import Fit
 from odefit.problem.measurements import Series, transformed
 from odefit.problem.terms import noise_loss
-from odefit.symbolic.counts import Binomial, Count
+from odefit.symbolic.counts import MAX_COUNT, Binomial, Count
 from odefit.symbolic.expressions import to_sympy
 
 # A band is drawn until it is this many times wider than an undetermined parameter's interval would be.
@@ -115,18 +115,21 @@ def _noise_at(fit: Fit, series: Series, view: Forecast, e: int, path: Any) -> tu
 
 def _new_counts(noise: Count, value: Array, sd: Array, shape: Array, level: float) -> Array:
     """The quantiles of a new count, averaged over the mean's own log-normal error. Binomial ones are shares."""
-    known, ends = np.isfinite(value + sd + shape), np.full((2, len(value)), np.nan)
+    known = np.isfinite(value + sd + shape) & (np.abs(noise.mean(value, shape)) < MAX_COUNT)
+    ends = np.full((2, len(value)), np.nan)
     nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
     spread = np.minimum(np.nan_to_num(sd / value)[known], WIDEST_LOG)
     unit = noise.mean(np.ones(known.sum()), shape[known])
     law = noise.law(unit * value[known] * np.exp(nodes[:, None] * spread), shape[known])
     for k, tail in enumerate(((1 - level) / 2, (1 + level) / 2) if known.any() else ()):
-        each = law.ppf(tail)
-        low, high = each.min(axis=0) - 1, each.max(axis=0)
+        # By Markov's inequality no quantile lies above this. SciPy's own search for one can run for hours.
+        high = np.ceil(law.mean().max(axis=0) / (1 - tail))
+        low = np.full(len(high), -1.0)
         while (high - low > np.maximum(1, 1e-12 * high)).any():
             middle = np.floor((low + high) / 2)
             enough = weights @ law.cdf(middle) >= tail * weights.sum()
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            low = np.where(enough, low, middle)
+            high = np.where(enough, middle, high)
         ends[k, known] = high / unit
     return ends
 

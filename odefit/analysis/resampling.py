@@ -8,9 +8,10 @@ import numpy as np
 
 from odefit.arrays import Array, groups
 from odefit.data.table import Data
+from odefit.errors import ModelError
 from odefit.estimation.result import Fit
 from odefit.problem.rows import Role
-from odefit.symbolic.counts import Count
+from odefit.symbolic.counts import MAX_COUNT, Count
 
 
 def simulated(fit: Fit, rng: np.random.Generator) -> Data:
@@ -23,6 +24,11 @@ def simulated(fit: Fit, rng: np.random.Generator) -> Data:
 def with_drawn_values(fit: Fit, predicted: Array, scales: Array, rng: np.random.Generator) -> Data:
     """The table with values drawn round some predictions. For counts, the `scales` are their shapes."""
     measured, cells = fit._problem.measurements, fit.data._cells
+    if (scales < 0).any() or not (predicted[measured.counted] < MAX_COUNT).all():
+        raise ModelError(
+            "No data can be simulated from this fit, for a noise scale is negative, or a count is too large or not a "
+            "number. Fit again, with bounds or a guess."
+        )
     value, censored, above = cells.value.copy(), cells.censored.copy(), cells.above.copy()
     for series in measured.series:
         own, noise = series.members, series.noise

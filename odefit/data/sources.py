@@ -140,7 +140,9 @@ def text_grid(content: bytes | str, delimiter: str | None, encoding: str | None)
     if delimiter is not None and len(delimiter) != 1:
         raise DataError(f"delimiter must be one character, not {delimiter!r}.")
     try:
-        head = re.split(r"\r*\n|\r", text[:_HEAD])[:_HEAD_LINES]
+        lines = re.split(r"\r\r\n|\r\n|\n|\r", text[:_HEAD], maxsplit=_HEAD_LINES)
+        # Under a wrong delimiter a whole line is one cell, and the csv module refuses a longer one.
+        head = [line[: csv.field_size_limit()] for line in lines[:_HEAD_LINES]]
         delimiter = delimiter or _delimiter(head)
         limits.TABLE_CELLS.check(count_cells(text, delimiter, "The table"), "The table")
         if "\r" in text:

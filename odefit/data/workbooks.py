@@ -1,6 +1,9 @@
 """From an xlsx workbook to a grid for each sheet."""
 
+import itertools
+import operator
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from odefit import limits
@@ -57,12 +60,10 @@ class Workbook:
         width = 0
         for row in sheet.iter_rows(values_only=True):
             self._cells.add(len(row))
-            self._characters.add(sum(len(cell) for cell in row if isinstance(cell, str)))
-            filled = len(row)
-            while filled and row[filled - 1] is None:
-                filled -= 1
-            rows.append(row[:filled])
-            width = max(width, filled)
+            filled = _trim(row)
+            self._characters.add(sum(len(cell) for cell in filter(None, filled) if isinstance(cell, str)))
+            rows.append(filled)
+            width = max(width, len(filled))
             limits.SHEET_ROWS.check(len(rows), "A sheet")
             limits.TABLE_CELLS.check(len(rows) * width, "The table")
         return rows
@@ -83,3 +84,11 @@ class Workbook:
             f"'={lacking[0][1].decode(errors='replace')}' but not its value. Open the workbook in a spreadsheet "
             "program and save it."
         )
+
+
+def _trim(row: Sequence[Any]) -> Sequence[Any]:
+    """Leave out the empty cells at the end of a row. Formatting can add thousands, so this has no loop in Python."""
+    if not row or row[-1] is not None:
+        return row
+    is_filled = bytes(map(operator.is_not, row, itertools.repeat(None)))
+    return row[: len(is_filled.rstrip(b"\0"))]

@@ -78,7 +78,7 @@ def pattern(problem: Problem, z: Array, scales: Array) -> Pattern:
             neighbours = np.diff(measured.experiment[members]) == 0
             sums[k], pairs[k] = (own[1:] * own[:-1])[neighbours].sum(), neighbours.sum()
             seen, sd = transformed(series.noise, measured.typical[members])[0], scales[members]
-            spread = rms((seen - np.average(seen, weights=sd**-2.0)) / sd)
+            spread = rms((seen - np.average(seen, weights=(sd.min() / sd) ** 2)) / sd)
             explained[k] = 1 - (rms(z[members]) / (spread or np.inf)) ** 2
     scores = sums / np.sqrt(np.maximum(pairs, 1))
     exact = ~measured.censored

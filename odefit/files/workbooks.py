@@ -22,7 +22,9 @@ _ROW = f"{_SPREADSHEET} row"
 _SHARED_TEXT = f"{_SPREADSHEET} si"
 # Writing every kind of space and the ends of a tag alike lets one search find all the ways to begin a cell.
 _ALIKE_ENDINGS = bytes.maketrans(b"\t\n\r/>", b"     ")
-_ROOT = re.compile(rb"<((?:[\w.-]{1,100}:)?)worksheet ")
+_SHEET_TAG = re.compile(rb"[<:]worksheet ")
+# A cell's tag may have a prefix for its namespace. Programs that write one use the same throughout.
+_PREFIXED_CELL = re.compile(rb"<[\w.-]{1,100}:c ")
 _SUBJECT = "The workbook"
 # The warning filters belong to the whole process, so threads take turns at them.
 _FILTERS = threading.RLock()
@@ -107,9 +109,11 @@ def _count_cells(archive: zipfile.ZipFile) -> None:
     for member in archive.infolist():
         with archive.open(member) as stream:
             chunk = _read_plainly(stream)
-            root = _ROOT.search(chunk)
-            while root and chunk:
-                cells.add(chunk.count(b"<" + root[1] + b"c "))
+            is_sheet = _SHEET_TAG.search(chunk)
+            while is_sheet and chunk:
+                cells.add(chunk.count(b"<c "))
+                if b":c " in chunk and (prefixed := _PREFIXED_CELL.search(chunk)):
+                    cells.add(chunk.count(prefixed[0]))
                 chunk = _read_plainly(stream)
 
 

@@ -13,11 +13,22 @@ import sympy as sp
 
 from odefit import limits
 from odefit.files.documents import DamagedError, Entry
-from odefit.symbolic.expressions import FUNCTIONS, LOGIC, RELATIONS, Delayed, Increment, to_sympy
+from odefit.symbolic.expressions import FUNCTIONS, LOGIC, RELATIONS, Delayed, Increment, to_sympy, walk
 
 _ARITHMETIC = (sp.Add, sp.Mul, sp.Pow, sp.Rational, sp.Piecewise)
 _NODES = {kind.__name__: kind for kind in (*_ARITHMETIC, Increment, Delayed, *FUNCTIONS, *RELATIONS, *LOGIC)}
 _CONSTANTS = {"pi": sp.pi, "E": sp.E, "true": sp.true, "false": sp.false}
+_HYPERBOLIC = (sp.tan, sp.cot, sp.sinh, sp.cosh, sp.tanh, sp.coth, sp.sech, sp.csch)
+
+
+def check_hyperbolic_depth(expr: sp.Basic, what: str) -> None:
+    """Refuse a function that holds too many of its like inside each other, before sympy is asked about it."""
+    level = {expr} if isinstance(expr, _HYPERBOLIC) else set()
+    depth = 0
+    while level:
+        depth += 1
+        limits.HYPERBOLIC_DEPTH.check(depth, what)
+        level = {node for node in walk(each.args[0] for each in level) if isinstance(node, _HYPERBOLIC)}
 
 
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
@@ -108,4 +119,6 @@ def _build(name: str, args: list[sp.Basic]) -> sp.Basic:
         return sp.Piecewise(*zip(args[::2], args[1::2], strict=True))
     if kind in RELATIONS:
         return kind(*args, evaluate=False)
-    return bounded(kind(*args))
+    expr = kind(*args)
+    check_hyperbolic_depth(expr, "A saved formula")
+    return bounded(expr)

@@ -18,6 +18,8 @@ from odefit.symbolic.noise import Noise
 
 # Below twice this, a mean is bent so that it stays above zero and still has a slope.
 LEAST_MEAN = 1e-9
+# Beyond this, floats cannot tell neighbouring counts apart, and SciPy's distributions fail or take hours.
+MAX_COUNT = 1e15
 # An estimated size begins here, and stays within these bounds. At the upper one the noise is Poisson's.
 FIRST_SIZE, SIZES = 10.0, (1e-3, 1e7)
 # Within this relative distance of a count, the deviance cancels, and so many terms of its series take over.

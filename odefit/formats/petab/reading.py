@@ -9,7 +9,7 @@ import sympy as sp
 
 from odefit import stopping
 from odefit.data.table import Cells, Data, Records
-from odefit.errors import InputError, ModelError, listed
+from odefit.errors import DataError, InputError, ModelError, listed
 from odefit.formats.petab.conditions import of_conditions
 from odefit.formats.petab.design import Design
 from odefit.formats.petab.formulas import formula
@@ -178,7 +178,9 @@ def _data(tables: Tables, design: Design, extras: dict[str, list[Any]]) -> Data:
     rows, count = tables.measurements, len(tables.measurements)
     names = list(dict.fromkeys(row["observableId"] for row in rows))
     time, value = ([number(row, name) for row in rows] for name in ("time", "measurement"))
-    for row, when, e in zip(rows, time, design.experiment, strict=True):
+    for row, when, measured, e in zip(rows, time, value, design.experiment, strict=True):
+        if not math.isfinite(measured):
+            raise DataError(f"{row[WHERE]}: the measurement is {measured}. Give a finite number, or delete the row.")
         if when < design.starts[e]:
             raise ModelError(f"{row[WHERE]}: time {when:g} is before its experiment begins, at {design.starts[e]:g}.")
     # Experiments that begin at different times each get a row there.

@@ -110,13 +110,15 @@ def _read_nodes(stored: Entry, problem: Problem, pieces: int) -> Nodes:
 def _read_check(stored: Entry, problem: Problem, nodes: Nodes) -> Check:
     count = len(problem.measurements)
     constraints = len(constraints_of(problem))
+    shapes = stored.get("shapes", ["nan"] * count)
+    shapes.require(np.isnan(shapes.floats(count)[~problem.measurements.counted]).all(), '"nan" for all but counts')
     return Check(
         nodes=nodes,
         predicted=stored["predicted"].floats(count),
         fitted=stored["fitted"].floats(count),
         z=stored["z"].floats(count),
         scales=stored["scales"].floats(count),
-        shapes=stored.get("shapes", ["nan"] * count).floats(count),
+        shapes=shapes.floats(count),
         objective=stored["objective"].number(),
         chi2=stored["chi2"].number(),
         log_likelihood=stored["log_likelihood"].number(),

@@ -9,9 +9,9 @@ import sympy as sp
 
 from odefit import limits
 from odefit.codegen.derivatives import jacobian
-from odefit.errors import ModelError, listed
+from odefit.errors import InputError, ModelError, listed
 from odefit.formats.sbml.document import extra
-from odefit.formats.trees import bounded, power
+from odefit.formats.trees import bounded, check_hyperbolic_depth, power
 from odefit.symbolic.expressions import HALF, ONE, Delayed, symbols_in, to_sympy
 
 TIME = sp.Dummy("time")
@@ -43,6 +43,7 @@ def within_limits(expr: sp.Basic, what: str) -> sp.Basic:
     def measured(node: sp.Basic) -> tuple[int, int]:
         if id(node) not in known:
             parts = [measured(each) for each in node.args]
+            check_hyperbolic_depth(node, _when_written_out(what))
             known[id(node)] = 1 + max((d for d, _ in parts), default=0), 1 + sum(count for _, count in parts)
         return known[id(node)]
 
@@ -175,9 +176,13 @@ class Conversion:
             raise ModelError(f"{self.what} uses the function {name}, which {cause}. Write it without.")
         try:
             if callable(operation):
-                return bounded(operation(*args))
+                result = operation(*args)
+                check_hyperbolic_depth(result, self.what)
+                return bounded(result)
             names = [operation.getChild(k).getName() for k in range(operation.getNumBvars())]
             bound = dict(zip(names, args, strict=True))
+        except InputError:
+            raise
         except (TypeError, ValueError, OverflowError) as error:
             cause = f"{error}. Check the arguments of {name or 'its operators'}"
             raise ModelError(f"{self.what} cannot be read: {cause}.") from None

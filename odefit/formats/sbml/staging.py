@@ -137,6 +137,8 @@ class _Stager:
         limits.SUBMODEL_DEPTH.check(depth, self._path)
         limits.SUBMODELS.check(len(self.files), self._path)
         content = unpack(read_whole(path, _WHAT, self._packed_size), path, self._size)
+        # Counting tags refuses most such files sooner than the survey, which counts exactly.
+        limits.XML_ELEMENTS.check(content.count(b"<") - content.count(b"</") - content.count(b"<!"), self._path)
         survey = self.files[key] = _FileSurvey(path, self._folder / f"model-{len(self.files)}.xml", self._elements)
         try:
             survey.run(io.BytesIO(content))

@@ -1,0 +1,159 @@
+"""Input past each limit is refused by a message that names it, and what lies within is read rightly."""
+
+import bz2
+import csv
+import gzip
+import io
+import os
+import re
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import oversize
+import pandas as pd
+import pytest
+from hypothesis import given, strategies as st
+from support import c, fitted, k, y
+
+import odefit as of
+from odefit import limits
+from odefit.files.delimited import count_cells
+from odefit.problem.doses import Given, Regimen
+
+LIMITS = {name: limit for name, limit in vars(limits).items() if isinstance(limit, limits.Limit)}
+# The large limits are lowered, so that the tests are quick. benchmarks/oversize.py runs the same cases at full size.
+LOWERED = {
+    **dict.fromkeys(["TABLE_BYTES", "WORKBOOK_BYTES", "SBML_BYTES", "JSON_BYTES"], 2**17),
+    **dict.fromkeys(["TABLE_CELLS", "PETAB_CELLS", "WORKBOOK_TEXT", "JSON_VALUES", "JSON_CONTAINERS"], 20_000),
+    **dict.fromkeys(["TABLE_COLUMNS", "SHEET_ROWS", "SHEET_COLUMNS", "FORMULA_TERMS", "ARCHIVE_MEMBERS"], 100),
+    **dict.fromkeys(["XML_ELEMENTS", "FORMULA_PARTS", "SCHEDULED_EVENTS"], 2_000),
+}
+posix = pytest.mark.skipif(os.name != "posix", reason="It needs pipes and devices.")
+
+
+@pytest.mark.parametrize("name", oversize.CASES)
+def test_input_past_a_limit_is_refused_by_name(name, tmp_path, monkeypatch):
+    limit_name, write, read = oversize.CASES[name]
+    limit = replace(LIMITS[limit_name], most=LOWERED.get(limit_name, LIMITS[limit_name].most))
+    monkeypatch.setattr(limits, limit_name, limit)
+    with pytest.raises(of.DataError, match=f"more than {limit}, which is odefit's limit"):
+        read(write(tmp_path, limit.most))
+
+
+def test_every_limit_has_a_case_and_stands_in_the_manual():
+    assert {case[0] for case in oversize.CASES.values()} == set(LIMITS)
+    page = (Path(__file__).parents[2] / "docs/limits.md").read_text(encoding="utf-8")
+    stated = re.findall(r"(?m)^\|[^|]+\| (\d[^|]*) \|", page)
+    assert sorted(stated) == sorted(map(str, LIMITS.values()))
+
+
+cells = st.sampled_from(["", "1", "a b", "x,y", "x;y", 'say "so"', "µ"])
+
+
+@given(
+    st.lists(st.lists(cells, min_size=2, max_size=6), min_size=1),
+    st.sampled_from(",;\t¦"),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_cells_are_counted_as_the_csv_module_finds_them(rows, delimiter, line_end):
+    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator=line_end).writerows(rows)
+    assert count_cells(text.getvalue(), delimiter, "It") == len(rows) * max(map(len, rows))
+
+
+def test_a_table_at_the_limit_is_read(monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_CELLS", replace(limits.TABLE_CELLS, most=9))
+    for text in ('t,y,note\n0,1,"a, b, c, d"\n1,2,\n', "t   y note\n 0  1 a \n1 2 b"):
+        assert of.read_data(io.StringIO(text)).table["value"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "pack"), [(".gz", gzip.compress), (".bz2", bz2.compress), (".zip", oversize.zipped), ("", gzip.compress)]
+)
+def test_packed_sbml_and_its_packed_submodel_are_read(suffix, pack, tmp_path):
+    (tmp_path / "parts").mkdir()
+    (tmp_path / f"parts/other.xml{suffix}").write_bytes(pack(oversize.sbml("<cn>2</cn>").encode()))
+    (tmp_path / f"model.xml{suffix}").write_bytes(pack(oversize.including(f"parts/other.xml{suffix}").encode()))
+    rates = {state.name: str(rate) for state, rate in of.read_sbml(tmp_path / f"model.xml{suffix}").odes.items()}
+    assert rates == {"x": "x", "s0__x": "2"}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (gzip.compress(oversize.sbml().encode())[:-20], "cannot be unpacked"),
+        (oversize.including("absent.xml").encode(), "no file 'absent.xml'"),
+        (b'<!DOCTYPE sbml [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><sbml>&b;</sbml>', "entities"),
+        (b"<sbml>", "not a sound SBML file"),
+    ],
+    ids=["cut short", "missing submodel", "entities", "no XML"],
+)
+def test_unsound_sbml_is_refused(content, message, tmp_path):
+    with pytest.raises(of.DataError, match=message):
+        of.read_sbml(oversize.write(tmp_path / "model.xml", content))
+
+
+def test_a_workbook_whose_sheets_share_a_part_is_refused(tmp_path):
+    sheet = '<sheet xmlns:r="http://schemas.openxmlformats.org/officeDocument/2006/relationships" name="b" sheetId="2" r:id="rId1"/>'  # noqa: E501
+    with pytest.raises(of.DataError, match="several sheets share"):
+        of.read_data(oversize.write_workbook(tmp_path, sheet, "xl/workbook.xml", "</sheets>"))
+
+
+def test_an_archive_that_cannot_be_unpacked_in_pieces_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "book.xlsx", "w", zipfile.ZIP_LZMA) as archive:
+        archive.writestr("xl/worksheets/sheet1.xml", "")
+    with pytest.raises(of.DataError, match="other than deflate"):
+        of.read_data(tmp_path / "book.xlsx")
+
+
+@posix
+@pytest.mark.parametrize("name", ["m.tsv", "model.xml", "other.xml"])
+def test_a_pipe_that_a_file_names_is_refused(name, tmp_path):
+    problem = oversize.write_problem(tmp_path)
+    oversize.write(tmp_path / "model.xml", oversize.including("other.xml"))
+    (tmp_path / name).unlink(missing_ok=True)
+    os.mkfifo(tmp_path / name)
+    with pytest.raises(of.DataError, match="not an ordinary file"):
+        of.read_petab(problem)
+
+
+@posix
+@pytest.mark.parametrize("read", [of.read_data, of.read_sbml, of.read_petab, of.load])
+def test_an_endless_file_is_refused(read, monkeypatch):
+    for name in ("TABLE_BYTES", "SBML_BYTES", "JSON_BYTES"):
+        monkeypatch.setattr(limits, name, replace(LIMITS[name], most=2**20))
+    with pytest.raises(of.DataError, match="odefit's limit"):
+        read("/dev/zero")
+
+
+def test_yaml_may_use_an_alias(tmp_path):
+    problem = oversize.write_problem(tmp_path)
+    text = problem.read_text().replace("p.tsv", "*table")
+    assert of.read_petab(oversize.write(problem, "mine: &table p.tsv\n" + text))[1].table["value"].tolist() == [2]
+
+
+@given(
+    st.floats(-5, 5), st.floats(0.01, 3), st.integers(0, 40), st.floats(-5, 40), st.floats(5.01, 40) | st.just(np.inf)
+)
+def test_a_regimen_counts_the_doses_that_listing_them_finds(time, interval, additional, end, until):
+    regimen = Regimen(Given(time, 1.0, "", 0.0, 0.0, 0, until=until), additional, interval)
+    listed = [time + number * interval for number in range(additional + 1)]
+    assert [dose.time for dose in regimen.spell_out(end)] == [each for each in listed if each <= end and each < until]
+
+
+def test_doses_after_the_last_sample_cost_nothing_and_are_still_predicted(monkeypatch, tmp_path):
+    monkeypatch.setattr(limits, "SCHEDULED_EVENTS", replace(limits.SCHEDULED_EVENTS, most=50))
+
+    def level(time):
+        return sum(8 * np.exp(-0.3 * (time - given)) for given in range(0, int(time) + 1, 2))
+
+    times = [0.5, 1.5, 2.5, 3.5]
+    doses = pd.DataFrame({"TIME": [0], "AMT": 10, "II": 2, "ADDL": 100_000})
+    table = pd.concat([doses, pd.DataFrame({"TIME": times, "DV": map(level, times)})]).assign(ID=1)
+    model = of.Model({y: -k * y}, initial={y: 0}, doses=of.Dose(y, fraction=c))
+    fitted(model, table, checkpoint=tmp_path / "starts.jsonl").save(tmp_path / "fit.json")
+    fit = of.load(tmp_path / "fit.json")
+    assert fit.predict([41])["y"].iloc[0] == pytest.approx(level(41), rel=1e-4)
+    with pytest.raises(of.DataError, match="50 doses and events"):
+        fit.predict([200])
