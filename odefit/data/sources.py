@@ -149,7 +149,8 @@ def text_grid(content: bytes | str, delimiter: str | None, encoding: str | None)
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         if delimiter == " " and "#" in text:
             text = re.sub(r"(?m)^ *#+ +", "#", text)
-        rows = list(_split(io.StringIO(text), delimiter))
+        # Ctrl-C reaches a comprehension, but not the loop within list().
+        rows = [row for row in _split(io.StringIO(text), delimiter)]  # noqa: C416
         if '"' in text and rows and any(cell.count("\n") > 1 or cell.endswith("\n") for cell in rows[-1]):
             raise DataError(f"Row {len(rows)} opens a quotation mark that is never closed. Close or remove it.")
     except csv.Error as error:

@@ -52,15 +52,15 @@ def oscillation(kind, end):
 
 @pytest.mark.parametrize("kind", [native.Native, Lsoda])
 def test_ctrl_c_and_a_deadline_stop_one_integration_and_it_can_be_run_again(kind):
-    integrate = oscillation(kind, 1e9)
-    # At this rate the span is a small part of a period, and x = 1 - k t^2/2 but for 1e-7.
-    slow = 1e-21
+    integrate = oscillation(kind, 1.0)
+    # At the slow rate x = 1 - k t^2/2 but for 1e-6. At the fast one there are a billion periods.
+    slow, fast = 1e-3, 1e20
     integrate(slow)
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
-        integrate()
+        integrate(fast)
     with pytest.raises(stopping.OutOfTimeError), stopping.deadline(time.time() + 0.3):
-        integrate()
+        integrate(fast)
     assert integrate(slow)[0, 0] == pytest.approx(1 - 5e-4, abs=1e-6)
 
 
