@@ -45,7 +45,7 @@ def oscillation(kind, end):
     """An integrator for x'' = -k x^3 up to some time, and a function that runs it."""
     model = of.Model({x: y, y: -k * x**3}, initial={x: 1, y: 0}, start=0)
     problem = bound(model, table([end], x=[1]))
-    integrator = kind(problem.timeline, np.ones(2), 1e-10, 2**30)
+    integrator = kind(problem.timeline, np.ones(2), 1e-10, 2**29)
     nodes = Nodes.first(problem.timeline, np.zeros((1, 2)))
     return lambda rate=1.0: integrator.states(np.array([rate]), nodes, problem.places)
 
