@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -144,7 +144,7 @@ def raise_interrupt() -> Iterator[None]:
 
 @contextmanager
 def defer_interrupt() -> Iterator[None]:
-    """Put off Ctrl-C until the end of a block that an exception would leave in disorder. `is_due` tells of it."""
+    """Put off Ctrl-C until the end of a block that an exception would leave in disorder."""
     if not _is_main_thread():
         yield
         return
@@ -199,8 +199,11 @@ class BackgroundCall(Generic[Result]):
         # A plain lock is the one thing to wait on that Ctrl-C cannot leave in disorder.
         self._running = threading.Lock()
         self._running.acquire()
+        # The caller's context holds NumPy's settings for errors. Its deadline is for the caller to watch.
+        context = copy_context()
+        context.run(_deadline.set, None)
         # Python must be able to exit while a call that was given up on is still running.
-        threading.Thread(target=self._run, args=(function,), name="odefit", daemon=True).start()
+        threading.Thread(target=context.run, args=(self._run, function), name="odefit", daemon=True).start()
 
     def _run(self, function: Callable[[], Result]) -> None:
         try:

@@ -11,6 +11,7 @@ from odefit import stopping
 from odefit.analysis.quantities import require_fit
 from odefit.arrays import Array
 from odefit.data.table import experiment_position
+from odefit.dense import decompose
 from odefit.errors import ModelError
 from odefit.estimation.result import Fit
 
@@ -85,7 +86,7 @@ def equilibria(fit: Fit, experiment: Any = None, *, seed: int = 0) -> pd.DataFra
         points = np.where(np.abs(points) < ZERO, 0.0, points)
         points = points[(points[:, positive] >= 0).all(axis=1)]
         table = pd.DataFrame(points * sizes, columns=[y.name for y in fit.model.states])
-        spectra = [np.sort_complex(np.linalg.eigvals(moving.T @ j @ moving))[::-1] for j in field(points)[1]]
+        spectra = [np.sort_complex(decompose(np.linalg.eigvals, moving.T @ j @ moving))[::-1] for j in field(points)[1]]
     verdicts = [_stability(spectrum) for spectrum in spectra]
     table = table.assign(stable=[v == "stable" for v in verdicts], stability=verdicts, eigenvalues=spectra)
     return table.sort_values("stable", ascending=False, kind="stable", ignore_index=True)
@@ -100,9 +101,9 @@ def _directions(field: Field, points: Array) -> tuple[Array, Array]:
     """Bases of the directions in which the states move, and of the sums that they conserve."""
     rates = np.nan_to_num(field(points)[0])
     scale = np.where(rates.any(axis=0), np.abs(rates).max(axis=0), 1.0)
-    _, values, vectors = np.linalg.svd(rates / scale)
+    _, values, vectors = decompose(np.linalg.svd, rates / scale)
     rank = int(np.sum(values > 1e-12 * values[0]))
-    basis = np.linalg.qr(np.c_[(vectors[rank:] / scale).T, np.eye(len(scale))])[0]
+    basis = decompose(np.linalg.qr, np.c_[(vectors[rank:] / scale).T, np.eye(len(scale))])[0]
     return basis[:, len(scale) - rank :], basis[:, : len(scale) - rank]
 
 
@@ -134,7 +135,8 @@ def _newton(field: Field, points: Array, moving: Array, conserved: Array, anchor
     points = points - (points - anchor) @ conserved @ conserved.T
     for _ in range(NEWTON_STEPS):
         rates, slopes = (np.nan_to_num(part, posinf=0, neginf=0) for part in field(points))
-        steps = -(np.linalg.pinv(moving.T @ slopes @ moving, 1e-13) @ (rates @ moving)[:, :, None])[:, :, 0] @ moving.T
+        inverses = decompose(np.linalg.pinv, moving.T @ slopes @ moving, rcond=1e-13)
+        steps = -(inverses @ (rates @ moving)[:, :, None])[:, :, 0] @ moving.T
         points = points + steps / np.maximum((np.abs(steps) / (np.abs(points) + 0.5)).max(axis=1, keepdims=True), 1)
     rates, slopes = field(points)
     balance = (np.abs(slopes) @ (np.abs(points) + 1e-3)[:, :, None])[:, :, 0]

@@ -10,6 +10,10 @@ import sympy as sp
 
 from odefit.arrays import Array
 from odefit.codegen.translation import translate
+from odefit.dense import split_work
+
+# An instruction of CasADi's that writes to fresh memory takes as long as so many of LAPACK's operations.
+INSTRUCTION_OPERATIONS = 40
 
 
 class Call:
@@ -33,8 +37,9 @@ def at_points(function: ca.Function, arguments: Array) -> list[Array]:
     """Evaluate a function of one vector at each row of `arguments`; give each result's non-zeros by row."""
     count = len(arguments)
     results = [np.empty((count, function.nnz_out(k))) for k in range(function.n_out())]
-    if count:
-        Call(function.map(count), [np.ascontiguousarray(arguments, dtype=float)], results).run()
+    arguments = np.ascontiguousarray(arguments, dtype=float)
+    for run in split_work(count, INSTRUCTION_OPERATIONS * count * function.n_instructions()):
+        Call(function.map(run.stop - run.start), [arguments[run]], [result[run] for result in results]).run()
     return results
 
 

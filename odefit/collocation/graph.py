@@ -14,6 +14,10 @@ from scipy import sparse
 from odefit.arrays import Array
 from odefit.codegen.dynamics import LOG_FLOOR
 from odefit.collocation.discretisation import Collocation
+from odefit.dense import split_work
+
+# CasADi sets up one entry of a product in the time that LAPACK takes for so many operations, and sees no signal.
+ENTRY_OPERATIONS = 500
 
 
 def _constant(matrix: sparse.sparray) -> ca.MX:
@@ -28,9 +32,16 @@ def _scattered(entries: ca.MX, rows: Array, columns: Array, shape: tuple[int, in
     source = np.flatnonzero(kept)
     keys, place = np.unique(columns[source].astype(np.int64) * shape[0] + rows[source], return_inverse=True)
     begins = np.searchsorted(keys // shape[0], np.arange(shape[1] + 1))
-    summing = sparse.csc_array((np.ones(len(source)), (place, source)), shape=(len(keys), len(rows)))
+    if not len(keys):
+        return ca.MX(*shape)
     pattern = ca.Sparsity(*shape, begins.tolist(), (keys % shape[0]).tolist())
-    return ca.sparsity_cast(ca.densify(ca.mtimes(_constant(summing), entries)), pattern) if len(keys) else ca.MX(*shape)
+    sums = []
+    for run in split_work(len(keys), ENTRY_OPERATIONS * len(source)):
+        own = (place >= run.start) & (place < run.stop)
+        count = np.count_nonzero(own)
+        summing = sparse.csc_array((np.ones(count), (place[own] - run.start, np.arange(count))))
+        sums.append(ca.densify(ca.mtimes(_constant(summing), _picked(entries, source[own]))))
+    return ca.sparsity_cast(ca.vertcat(*sums), pattern)
 
 
 def _picked(column: ca.MX, index: Array) -> ca.MX:

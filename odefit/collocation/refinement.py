@@ -14,6 +14,7 @@ from numpy.polynomial import Polynomial
 from odefit.arrays import Array
 from odefit.codegen.dynamics import LOG_FLOOR
 from odefit.collocation.mesh import Mesh, Spline, radau
+from odefit.dense import count_operations, split_work
 from odefit.problem.places import Places
 from odefit.problem.timeline import Timeline
 
@@ -49,7 +50,11 @@ def scaled_stiffness(timeline: Timeline, arguments: Array, width: Array, units: 
     n = timeline.n
     jacobian = timeline.dynamics.by_state(arguments)
     change = np.where(arguments[:, -n:] > 0, arguments[:, :n], units)
-    return np.nan_to_num(jacobian * change[:, None, :] * (width[:, None] / units)[:, :, None], posinf=0, neginf=0)
+    rows = width[:, None] / units
+    for run in split_work(len(jacobian), count_operations(jacobian)):
+        scaled = jacobian[run] * change[run, None, :] * rows[run, :, None]
+        jacobian[run] = np.nan_to_num(scaled, posinf=0, neginf=0)
+    return jacobian
 
 
 @cache
@@ -90,8 +95,11 @@ def interval_errors(timeline: Timeline, theta: Array, spline: Spline, sizes: Arr
 
 def stiff_filter(stiffness: Array) -> Array:
     """``(I + K K')**-0.5`` for each matrix K: it leaves slow directions be, and shrinks the fast ones."""
-    vectors, values, _ = np.linalg.svd(stiffness.clip(-1e100, 1e100))
-    return np.asarray((vectors / np.hypot(1, values)[:, None, :]) @ vectors.transpose(0, 2, 1))
+    filters = np.empty_like(stiffness)
+    for run in split_work(len(stiffness), count_operations(stiffness)):
+        vectors, values, _ = np.linalg.svd(stiffness[run].clip(-1e100, 1e100))
+        filters[run] = (vectors / np.hypot(1, values)[:, None, :]) @ vectors.transpose(0, 2, 1)
+    return filters
 
 
 def _ignoring_settling(timeline: Timeline, spline: Spline, units: Array, errors: Array) -> Array:

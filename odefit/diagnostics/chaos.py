@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 from odefit.arrays import Array, groups
 from odefit.collocation.refinement import rates_along, scaled_stiffness
+from odefit.dense import count_operations, split_work
 from odefit.diagnostics.records import Estimate
 from odefit.integration.records import Nodes
 from odefit.problem.places import Places
@@ -54,7 +55,9 @@ def restarts(timeline: Timeline, estimate: Estimate, sizes: Array, integrated: A
 def _growth(steps: Array) -> Array:
     """The logarithm of a disturbance's growth up to each interval."""
     disturbance, growth = np.cos(np.arange(steps.shape[1]) + 1.0), np.zeros(len(steps))
-    for k, flow in enumerate(expm(steps.clip(-1e3, 1e3))):
+    runs = split_work(len(steps), count_operations(steps))
+    flows = (flow for run in runs for flow in expm(steps[run].clip(-1e3, 1e3)))
+    for k, flow in enumerate(flows):
         disturbance = flow @ (disturbance / np.linalg.norm(disturbance))
         growth[k] = np.log(np.linalg.norm(disturbance) + 1e-300)
     return np.nan_to_num(np.cumsum(growth))

@@ -5,6 +5,7 @@ import scipy
 from scipy import linalg
 
 from odefit.arrays import Array
+from odefit.dense import decompose
 from odefit.diagnostics.information import Information
 from odefit.errors import listed
 from odefit.symbolic.counts import FIRST_SIZE
@@ -55,7 +56,7 @@ def findings(information: Information) -> list[tuple[list[str], str]]:
         count, group = scipy.sparse.csgraph.connected_components(np.abs(unit @ unit.T) > LINKED, directed=False)
         for k in range(count):
             members, directions = open_ones[group == k], flat[group == k]
-            vectors, spread, _ = np.linalg.svd(directions, full_matrices=False)
+            vectors, spread, _ = decompose(np.linalg.svd, directions, full_matrices=False)
             found.append(([names[j] for j in members], _sentence(information, members, vectors[:, spread > INVOLVED])))
     for j in np.flatnonzero(information.bounds.reached & information.standard_errors.determined):
         nearer = min(information.lower[j], information.upper[j], key=lambda bound: abs(bound - values[j]))

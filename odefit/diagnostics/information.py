@@ -13,6 +13,7 @@ import scipy
 from scipy import linalg
 
 from odefit.arrays import Array
+from odefit.dense import decompose
 from odefit.diagnostics.feasibility import ACTIVE
 from odefit.diagnostics.linearisation import Linearisation
 from odefit.diagnostics.weighting import Weighted, noise_groups, triangle, weighted_data, weighted_priors
@@ -145,8 +146,8 @@ class Information(Linearisation):
         basis, soft = _open_directions(self._equalities), ~self.program.hard
         # A released unknown is let go by some sizes only: far beyond, the linear model means nothing.
         precision = (root @ basis).T @ (root @ basis) + np.eye(basis.shape[1]) / FLAT**2
-        covariance = basis @ np.linalg.pinv(precision, hermitian=True, rcond=1e-15) @ basis.T
-        inverse = np.linalg.pinv(limits @ covariance @ limits.T, hermitian=True, rcond=1e-13)
+        covariance = basis @ decompose(np.linalg.pinv, precision, hermitian=True, rcond=1e-15) @ basis.T
+        inverse = decompose(np.linalg.pinv, limits @ covariance @ limits.T, hermitian=True, rcond=1e-13)
         slope = self.program.terms(self.r).slope * soft / 2
         multipliers = inverse @ limits @ covariance @ (slope @ self.jacobian)
         slope[self.program.data] /= 1.0 if len(self._priors) else self.noise.seen[self.group] ** 2
@@ -157,7 +158,7 @@ class Information(Linearisation):
         root = self._root(noise)
         length = np.maximum(np.linalg.norm(root, axis=0), LEAST_NOISE / FLAT)
         basis = _open_directions(held / length)
-        _, values, vectors = np.linalg.svd(triangle((root / length) @ basis))
+        _, values, vectors = decompose(np.linalg.svd, triangle((root / length) @ basis))
         values, directions = np.r_[values, np.zeros(len(vectors) - len(values))], basis @ vectors.T
         null = values < (NULL_BY_DIFFERENCES if self.problem.timeline.by_differences else NULL)
         return Covariance(directions[:, ~null] / values[~null] / length[:, None], directions[:, null], length)
@@ -254,7 +255,7 @@ class Information(Linearisation):
         """An orthonormal basis, a row per reported unknown, of the directions in which the objective is flat."""
         root, null, length = self._judged
         free = linalg.orth(null / length[:, None]) if null.size else null
-        vectors, spread, _ = np.linalg.svd(root - free @ (free.T @ root), full_matrices=False)
+        vectors, spread, _ = decompose(np.linalg.svd, root - free @ (free.T @ root), full_matrices=False)
         return np.hstack([free, vectors[:, spread > FLAT]])[np.searchsorted(self.moving, self.columns)]
 
 

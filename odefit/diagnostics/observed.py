@@ -7,6 +7,7 @@ whole. Differences of the exact gradient put that back, along each direction tha
 import numpy as np
 
 from odefit.arrays import Array
+from odefit.dense import decompose
 from odefit.diagnostics.linearisation import Linearisation
 from odefit.problem.rows import Role
 
@@ -23,7 +24,7 @@ def root_for_counts(fit: Linearisation) -> Array:
     program, rows = fit.program, fit.program.rows
     own = np.flatnonzero(rows.role <= Role.SCALE)
     own = own[fit.problem.measurements.counted[rows.tag[own]]]
-    _, values, vectors = np.linalg.svd(fit.jacobian[own], full_matrices=False)
+    _, values, vectors = decompose(np.linalg.svd, fit.jacobian[own], full_matrices=False)
     root, firm = values[:, None] * vectors, np.flatnonzero(values > 1 / WIDEST)
     if len(firm) > MOST_DIRECTIONS:
         return np.asarray(root)
@@ -40,6 +41,6 @@ def root_for_counts(fit: Linearisation) -> Array:
                 there = (program.terms(r).slope[own] @ jacobian[own])[fit.moving] / 2
                 curvature[k] = directions @ (there - here) / step
                 break
-    factors, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+    factors, axes = decompose(np.linalg.eigh, (curvature + curvature.T) / 2)
     root[firm] = (axes * np.sqrt(factors.clip(1 / MOST_CHANGE, MOST_CHANGE))).T @ root[firm]
     return np.asarray(root)

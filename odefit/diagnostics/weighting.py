@@ -11,6 +11,7 @@ import scipy
 from scipy import sparse
 
 from odefit.arrays import Array, groups
+from odefit.dense import decompose
 from odefit.diagnostics.linearisation import Linearisation
 from odefit.diagnostics.observed import root_for_counts
 from odefit.problem.rows import Role
@@ -81,10 +82,12 @@ def weighted_priors(fit: Linearisation, among: Array) -> Array:
     root = triangle(fit.jacobian[chosen] * np.sqrt(precision[chosen])[:, None])
     if (extra := program.penalty_curvature(fit.x)) is None:
         return root
-    values, vectors = np.linalg.eigh(extra / 2)
+    values, vectors = decompose(np.linalg.eigh, extra / 2)
     return np.vstack([root, np.pad((vectors * np.sqrt(values.clip(0))).T, ((0, 0), (len(fit.moving) - len(extra), 0)))])
 
 
 def triangle(matrix: Array) -> Array:
     """A matrix with the same Gram matrix, and no more rows than columns."""
-    return matrix if len(matrix) <= matrix.shape[1] or not matrix.size else np.asarray(np.linalg.qr(matrix, mode="r"))
+    if len(matrix) <= matrix.shape[1] or not matrix.size:
+        return matrix
+    return np.asarray(decompose(np.linalg.qr, matrix, mode="r"))

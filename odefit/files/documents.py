@@ -50,11 +50,23 @@ def check_size(content: bytes, subject: object) -> None:
 def parse(content: bytes, subject: object) -> Entry:
     """Parse JSON that has passed `check_size`. Raises `DamagedError` if it is no JSON."""
     try:
-        return Entry(json.loads(content), "")
+        return Entry(json.loads(content, parse_float=_parse_float), "")
     except RecursionError:
         raise limits.SAVED_DEPTH.error(subject) from None
     except ValueError:
         raise DamagedError("it is cut short, or is not JSON") from None
+
+
+def _parse_float(text: str) -> float:
+    # Through a function in Python, Ctrl-C can reach the parser of a large file.
+    return float(text)
+
+
+def dump(value: Any) -> str:
+    """Write a value as `json.dumps` does, but each member of an object by itself, so that Ctrl-C can come between."""
+    if not isinstance(value, dict):
+        return json.dumps(value, allow_nan=False)
+    return "{" + ", ".join(f"{json.dumps(name)}: {dump(member)}" for name, member in value.items()) + "}"
 
 
 @dataclass(frozen=True)

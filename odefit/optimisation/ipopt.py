@@ -91,12 +91,13 @@ def require_usable(options: Mapping[str, Any]) -> None:
 
 
 class _Watcher(ca.Callback):
-    """Passes each iterate on, and stops IPOPT at Ctrl-C or a deadline."""
+    """Passes each iterate on, and stops IPOPT once it has been `cancelled`."""
 
     def __init__(self, size: int, seen: Callable[[Array], None]) -> None:
         super().__init__()
         self.size = size
         self.seen = seen
+        self.cancelled = False
         self.construct("watcher", {})
 
     def get_n_in(self) -> int:
@@ -106,8 +107,9 @@ class _Watcher(ca.Callback):
         return ca.Sparsity.dense(self.size) if ca.nlpsol_out(k) == "x" else ca.Sparsity(0, 0)
 
     def eval(self, arguments: list[ca.DM]) -> list[int]:
-        self.seen(np.array(arguments[0].nonzeros()))
-        return [int(stopping.is_due())]
+        if not self.cancelled:
+            self.seen(np.array(arguments[0].nonzeros()))
+        return [int(self.cancelled)]
 
 
 class IpoptRun:
@@ -136,12 +138,22 @@ class IpoptRun:
         misfit = program.terms(program.values(x)).misfit(~program.hard)
         scale = GRADIENT / np.sqrt(program.scale * max(misfit, LEAST_MISFIT * program.scale))
         bounds = limits(program, x, self.graph.kept)
-        # IPOPT would swallow Ctrl-C, so the watcher ends the run, and it is raised afterwards.
-        with _LOCK, stopping.defer_interrupt():
-            result = self._solver(x0=x, p=self.graph.parameters(scale), **bounds)
-        stopping.check()
+        result = self._run_stoppably(x0=x, p=self.graph.parameters(scale), **bounds)
         stats = self._solver.stats()
         program.work += RUN_WORK + stats.get("iter_count", 0) * (ITERATION_WORK + UNKNOWN_WORK * len(x))
         x = np.array(result["x"].nonzeros())
         status = stats["return_status"]
         return Minimum(x, program.values(x), failure=FAILURES.get(status, f"IPOPT stopped with {status}"))
+
+    def _run_stoppably(self, **arguments: Any) -> dict[str, ca.DM]:
+        """Run IPOPT on a thread of its own. On the caller's it would swallow Ctrl-C, or see it an iteration late."""
+
+        def run() -> dict[str, ca.DM]:
+            with _LOCK:
+                return dict(self._solver(**arguments))
+
+        try:
+            return stopping.BackgroundCall(run).wait()
+        except BaseException:
+            self._watcher.cancelled = True
+            raise

@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from odefit.arrays import Array
+from odefit.dense import CHOLESKY_SHARE, factorise_band, run_stoppably
 from odefit.optimisation.box import within_box
 
 # Experiments are taken together until E has about this many entries.
@@ -57,13 +58,14 @@ class NormalEquations:
         lengths, by_theta = lengths[lengths > 0], np.flatnonzero(~on_path)
         self._slabs = np.zeros((len(self._first), depth, width))
         self._slabs.reshape(-1)[(np.repeat(slot * width - origin, lengths) + columns)[on_path]] = entries[on_path]
-        self.band = self._band(int((high - low).max(initial=0)) + 1)
+        diagonals = int((high - low).max(initial=0)) + 1
+        self.band = run_stoppably(lambda: self._band(diagonals), CHOLESKY_SHARE * self._slabs.size * width)
         rows, columns, entries = (np.repeat(slot, lengths)[by_theta], columns[by_theta] - banded, entries[by_theta])
         self.corner = _gram(rows, columns, entries, count) + (0 if extra is None else extra)
         self._chunks = self._chunked(low[inner], high[inner], rows, columns, entries) if count else []
         wide = max((len(chunk.parameters) for chunk in self._chunks), default=0)
-        operations = banded * (width + wide) * (5 * width + wide) + count**3
-        self.work = CALL_WORK + ENTRY_WORK * jacobian.nnz + OPERATION_WORK * operations
+        self._operations = banded * (width + wide) * (5 * width + wide) + count**3
+        self.work = CALL_WORK + ENTRY_WORK * jacobian.nnz + OPERATION_WORK * self._operations
 
     def _band(self, diagonals: int) -> Array:
         """B, as LAPACK stores its lower band."""
@@ -115,7 +117,7 @@ class NormalEquations:
 
     def factorise(self, damping: Array) -> "Factors":
         """Factorise with `damping` added to the diagonal; raise LinAlgError if that is not enough."""
-        return Factors(self, damping)
+        return run_stoppably(lambda: Factors(self, damping), CHOLESKY_SHARE * self._operations)
 
 
 def _slots(low: Array, windows: Array, banded: int) -> tuple[Array, Array, int]:
@@ -176,8 +178,8 @@ class Factors:
         self.equations, self.banded = equations, equations.banded
         band = equations.band.copy(order="F")
         band[0] = band[0] * (1 + 1e-15) + damping[: self.banded]
-        self.lower, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-        if failed:
+        self.lower = band
+        if not factorise_band(band):
             raise np.linalg.LinAlgError("The band is not positive definite.")
         self.undamped = equations.reduced(self.lower)
         # Rounding in the subtraction is relative to the corner, so that much damping is always there.

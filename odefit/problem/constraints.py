@@ -7,6 +7,7 @@ import sympy as sp
 
 from odefit.arrays import Array, groups
 from odefit.codegen.kernel import Kernel, kernel
+from odefit.dense import decompose
 from odefit.errors import ModelError
 from odefit.problem.places import NOWHERE, Places
 from odefit.problem.problem import Problem
@@ -151,7 +152,7 @@ def _nearest_roots(function: Kernel, points: Array, free: int) -> Array:
         values, slopes = function.slopes(points)
         if np.nanmax(np.abs(values), initial=0.0) < 1e-14:
             break
-        inverses = np.linalg.pinv(np.nan_to_num(slopes[:, :, :free], posinf=0.0, neginf=0.0))
+        inverses = decompose(np.linalg.pinv, np.nan_to_num(slopes[:, :, :free], posinf=0.0, neginf=0.0))
         points[:, :free] -= (inverses @ values[:, :, None])[:, :, 0]
     return points
 

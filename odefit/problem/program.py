@@ -16,6 +16,7 @@ from scipy import sparse
 
 from odefit.arrays import Array, groups
 from odefit.codegen.kernel import Call
+from odefit.dense import decompose
 from odefit.problem.measurements import NOISE_FLOOR
 from odefit.problem.problem import Problem
 from odefit.problem.rows import Role, Rows
@@ -167,7 +168,7 @@ class Program(ABC):
             Call(function.map(len(entries)), [w[block.arguments], block.weight], [entries]).run()
             np.add.at(hessian, (index[:, rows], index[:, columns]), entries)
         slopes = self.parameters.slopes(x[self.banded :]) * ~self.held[self.banded :]
-        values, vectors = np.linalg.eigh(np.nan_to_num(hessian[:count, :count] * np.outer(slopes, slopes)))
+        values, vectors = decompose(np.linalg.eigh, np.nan_to_num(hessian[:count, :count] * np.outer(slopes, slopes)))
         return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
 
     def set_factors(self, factors: Array) -> None:

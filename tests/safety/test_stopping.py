@@ -16,7 +16,7 @@ import sympy as sp
 from support import a, b, decay, fitted, k, line, table, x, y
 
 import odefit as of
-from odefit import stopping
+from odefit import dense, stopping
 from odefit.estimation.fitting import bound
 from odefit.integration import hurrying, native
 from odefit.integration.lsoda import Lsoda
@@ -69,6 +69,25 @@ def test_an_integration_on_a_thread_gives_the_same(monkeypatch):
     monkeypatch.setattr(native, "UNSTOPPABLE_WORK", 1e-5)
     integrate = oscillation(native.Native, 30)
     assert np.array_equal(integrate(), here) and np.array_equal(integrate(), here)
+
+
+def test_linear_algebra_in_runs_and_on_threads_gives_the_same(solver, monkeypatch):
+    model, data = decay(constraints=[y >= 0.15])
+    whole = fitted(model, data, solver=solver, starts=1)
+    errors = of.intervals(whole)["sd"]
+    monkeypatch.setattr(dense, "UNSTOPPABLE_OPERATIONS", 20.0)
+    parted = fitted(model, data, solver=solver, starts=1)
+    assert parted[k] == pytest.approx(whole[k], rel=1e-8)
+    np.testing.assert_allclose(of.intervals(parted)["sd"], errors, rtol=1e-6)
+
+
+def test_a_band_that_is_factorised_on_a_thread_has_numpys_factor(monkeypatch):
+    monkeypatch.setattr(dense, "UNSTOPPABLE_OPERATIONS", 0.0)
+    band = np.asfortranarray([[4.0, 5, 6], [1, 2, 0]])
+    factor = np.linalg.cholesky([[4, 1, 0], [1, 5, 2], [0, 2, 6]])
+    assert dense.factorise_band(band)
+    np.testing.assert_allclose([*band[0], *band[1, :2]], [*np.diag(factor), *np.diag(factor, -1)])
+    assert not dense.factorise_band(np.asfortranarray([[1.0, 1], [2, 0]]))
 
 
 @pytest.mark.parametrize("disguise", [None, RuntimeError, SystemError])

@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 from odefit.analysis.posterior.density import Density, PopulationDensity
 from odefit.analysis.posterior.likelihood import Excluded
 from odefit.arrays import Array
+from odefit.dense import decompose
 from odefit.errors import ModelError
 from odefit.integration.records import IntegrationError
 from odefit.problem.unknowns import FAR_BELOW
@@ -33,7 +34,7 @@ def root_at(density: Density, xi: Array) -> Array:
             if (there := costed(density, xi + side * step))[0] < np.inf:
                 rows[j] = side * (there[1] - gradient) / STEP
                 break
-    values, vectors = np.linalg.eigh((rows + rows.T) / 4)
+    values, vectors = decompose(np.linalg.eigh, (rows + rows.T) / 4)
     return np.asarray(vectors / np.sqrt(np.maximum(np.abs(values), WIDEST**-2)) @ vectors.T)
 
 

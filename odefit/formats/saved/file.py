@@ -50,7 +50,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     }
     if isinstance(fit, MixedFit):
         document["mixture"] = mixture_to_json(fit._mixture)
-    sections = (f"{json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in document.items())
+    sections = (f"{json.dumps(name)}: {documents.dump(value)}" for name, value in document.items())
     content = ("{\n" + ",\n".join(sections) + "\n}\n").encode()
     write_whole(path, content)
     try:
