@@ -192,9 +192,13 @@ def _is_main_thread() -> bool:
 
 
 class BackgroundCall(Generic[Result]):
-    """A call on a thread of its own. It should spend its time in compiled code that releases the interpreter's lock."""
+    """A call on a thread of its own. It should spend its time in compiled code that releases the interpreter's lock.
 
-    def __init__(self, function: Callable[[], Result]) -> None:
+    Before Python exits it waits for a call that was left behind, since OpenBLAS hangs if it is shut down while in use.
+    Only a call that is `disposable`, as compiling is, ends with the process.
+    """
+
+    def __init__(self, function: Callable[[], Result], *, disposable: bool = False) -> None:
         self._outcome: Future[Result] = Future()
         # A plain lock is the one thing to wait on that Ctrl-C cannot leave in disorder.
         self._running = threading.Lock()
@@ -202,8 +206,7 @@ class BackgroundCall(Generic[Result]):
         # The caller's context holds NumPy's settings for errors. Its deadline is for the caller to watch.
         context = copy_context()
         context.run(_deadline.set, None)
-        # Python must be able to exit while a call that was given up on is still running.
-        threading.Thread(target=context.run, args=(self._run, function), name="odefit", daemon=True).start()
+        threading.Thread(target=context.run, args=(self._run, function), name="odefit", daemon=disposable).start()
 
     def _run(self, function: Callable[[], Result]) -> None:
         try:

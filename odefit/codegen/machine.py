@@ -72,7 +72,7 @@ class MachineCode:
         assembly = "\n".join([*_DECLARATIONS, *lines])
         optimise = sum(self.instructions) <= MOST_OPTIMISED
         # LLVM takes many seconds over a large model, and sees no signal meanwhile.
-        self._engine = stopping.BackgroundCall(lambda: _compile(assembly, optimise)).wait()
+        self._engine = stopping.BackgroundCall(lambda: _compile(assembly, optimise), disposable=True).wait()
         self.addresses = [self._engine.get_function_address(f"f{k}") for k in range(len(functions))]
 
 

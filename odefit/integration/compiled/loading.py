@@ -103,7 +103,7 @@ class Repeated:
         dispatcher = entry_point()
         if not dispatcher.overloads:
             with stopping.pause_clock():
-                stopping.BackgroundCall(lambda: dispatcher.compile(_types_of(arguments))).wait()
+                stopping.BackgroundCall(lambda: dispatcher.compile(_types_of(arguments)), disposable=True).wait()
 
     def __call__(self, *arguments: Any) -> tuple[int, int, float, int]:
         """As `follow`."""
