@@ -130,8 +130,8 @@ def many_empty_cells_under_a_prefix(folder, most):
 
 
 @case("TABLE_CELLS", of.read_data)
-def empty_cells_far_to_the_right(folder, most):
-    return write_workbook(folder, '<row><c r="XFD1"/></row>' * (most // 16_384 + 1))
+def cells_far_to_the_right(folder, most):
+    return write_workbook(folder, '<row><c r="XFD1"><v>1</v></c></row>' * (most // 16_384 + 1))
 
 
 @case("SHEET_ROWS", of.read_data)
@@ -387,7 +387,7 @@ def deep_saved_formula(folder, most):
     return write_saved_fit(folder, '["Mul", -1', '["Mul", ' + '["sin", ' * most + '"y"' + "]" * most)
 
 
-@case("HYPERBOLIC_DEPTH", of.load)
+@case("SAVED_HYPERBOLIC_DEPTH", of.load)
 def deep_saved_hyperbolic_formula(folder, most):
     return write_saved_fit(folder, '["Mul", -1', '["Mul", ' + '["tanh", ' * (5 * most) + '"y"' + "]" * (5 * most))
 

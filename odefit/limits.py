@@ -59,6 +59,7 @@ _COPY_AGAIN = "If the file is damaged, copy it again."
 _FLATTEN = "Flatten the model, and save that."
 _GIVE_YAML = "Give the problem's own YAML file, which only lists its tables."
 _NESTED = "is nested"
+_NESTED_HYPERBOLIC = "has tangents and hyperbolic functions nested"
 
 # Tables. The first two admit a million rows of thirty columns.
 TABLE_BYTES = Limit(256 * MEGABYTE, "bytes", _THIN_OUT)
@@ -96,7 +97,7 @@ EXTREMUM_TERMS = Limit(100, "arguments of one maximum or minimum", _SIMPLIFY)
 # sympy works by recursion, with several of Python's 1,000 frames for each level.
 FORMULA_DEPTH = Limit(60, "deep", _SIMPLIFY, _NESTED)
 # sympy's time to learn whether such a function is real at least doubles with each level.
-HYPERBOLIC_DEPTH = Limit(6, "deep", _SIMPLIFY, "has tangents and hyperbolic functions nested")
+HYPERBOLIC_DEPTH = Limit(6, "deep", _SIMPLIFY, _NESTED_HYPERBOLIC)
 # Functions and rules that use each other can double a formula's size with each one.
 FORMULA_PARTS = Limit(100_000, "parts", _SIMPLIFY)
 # libSBML's tree of a longer formula could be too deep for it.
@@ -115,6 +116,8 @@ JSON_VALUES = Limit(50_000_000, "values", _COPY_AGAIN)
 JSON_CONTAINERS = Limit(10_000_000, "lists and objects", _COPY_AGAIN)
 # The cost of a censored value under noise of one's own is a continued fraction, nested about 80 deep.
 SAVED_DEPTH = Limit(200, "deep", _COPY_AGAIN, _NESTED)
+# sympy takes minutes to build a deeper formula, so nobody has fitted one.
+SAVED_HYPERBOLIC_DEPTH = Limit(10, "deep", _SIMPLIFY, _NESTED_HYPERBOLIC)
 # The default mesh of an experiment has some hundreds of intervals.
 MESH_SIZE = Limit(1_000_000, "intervals, knots, points or segments", "Fit again with a coarser spline.")
 

@@ -5,6 +5,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
 
 import pytest
+
+# As this is imported it parses the names of its own units, which `no_text_is_parsed` must not see.
+import sympy.physics.units  # noqa: F401
 from hypothesis import HealthCheck, settings
 from matplotlib import pyplot as plt
 from shared_cases import SHARED

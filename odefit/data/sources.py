@@ -144,7 +144,7 @@ def text_grid(content: bytes | str, delimiter: str | None, encoding: str | None)
         # Under a wrong delimiter a whole line is one cell, and the csv module refuses a longer one.
         head = [line[: csv.field_size_limit()] for line in lines[:_HEAD_LINES]]
         delimiter = delimiter or _delimiter(head)
-        limits.TABLE_CELLS.check(count_cells(text, delimiter, "The table"), "The table")
+        count_cells(text, delimiter, Tally(limits.TABLE_CELLS, "The table"))
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         if delimiter == " " and "#" in text:

@@ -58,7 +58,8 @@ class Workbook:
         sheet.reset_dimensions()
         rows: list[Any] = []
         width = 0
-        for row in sheet.iter_rows(values_only=True):
+        last_column = self._archive.count_filled_columns(sheet._worksheet_path)
+        for row in sheet.iter_rows(max_col=last_column, values_only=True):
             self._cells.add(len(row))
             filled = _trim(row)
             self._characters.add(sum(len(cell) for cell in filter(None, filled) if isinstance(cell, str)))

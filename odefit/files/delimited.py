@@ -4,11 +4,16 @@ The text is reduced to its outline: the delimiters, the ends of rows and the quo
 chunk at a time, and is some fifty times as fast as parsing.
 """
 
+import csv
+import io
+from contextlib import suppress
+
 import numpy as np
 
 from odefit import limits
 from odefit.arrays import Array
 from odefit.files.whole import CHUNK_BYTES
+from odefit.limits import Tally
 
 _NEWLINE = ord("\n")
 _QUOTE = ord('"')
@@ -16,11 +21,36 @@ _QUOTE = ord('"')
 _UNIT_SEPARATOR = "\x1f"
 
 
-def count_cells(text: str, delimiter: str, subject: object) -> int:
-    """Count a table's cells, as its rows times the columns of the widest. Refuse a `subject` of too many columns.
+def count_cells(text: str, delimiter: str, cells: Tally) -> None:
+    """Add a table's rows times the columns of its widest row to some `cells`, and refuse one of too many columns.
 
     A space as the delimiter stands for any run of spaces and tabs.
     """
+    rows, width = _estimate_shape(text, delimiter)
+    room = cells.limit.most - cells.total
+    seems_too_large = rows * width > room or width > limits.TABLE_COLUMNS.most
+    if seems_too_large and '"' in text and delimiter != " " and rows + text.count(delimiter) <= room:
+        # A stray quotation mark, as in 5" dish, makes quoted delimiters look like real ones.
+        rows, width = _parse_shape(text, delimiter, room)
+    limits.TABLE_COLUMNS.check(width, cells.subject)
+    cells.add(rows * width)
+
+
+def _parse_shape(text: str, delimiter: str, most_cells: int) -> tuple[int, int]:
+    """Find the rows and the columns by parsing, up to the row at which the cells are too many."""
+    rows = 0
+    width = 1
+    with suppress(csv.Error):  # the reader itself says what is wrong
+        for row in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True):
+            rows += 1
+            width = max(width, len(row))
+            if rows * width > most_cells:
+                break
+    return rows, width
+
+
+def _estimate_shape(text: str, delimiter: str) -> tuple[int, int]:
+    """Find the rows and the columns from the outline. That is exact unless quotations are unpaired or span lines."""
     if not delimiter.isascii():
         text = text.replace(delimiter, _UNIT_SEPARATOR)
         delimiter = _UNIT_SEPARATOR
@@ -43,8 +73,7 @@ def count_cells(text: str, delimiter: str, subject: object) -> int:
         rows += len(row_ends)
         # Between spaces, each word is marked. Any other delimiter has a cell on each side.
         width = max(width, int(delimiters.max()) + (delimiter != " "))
-        limits.TABLE_COLUMNS.check(width, subject)
-    return rows * width
+    return rows, width
 
 
 def _make_outline(text: str, delimiter: str) -> Array:

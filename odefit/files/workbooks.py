@@ -73,16 +73,16 @@ class CheckedArchive(zipfile.ZipFile):
         super().__init__(io.BytesIO(content))
         # While openpyxl opens the workbook, it asks for each sheet once.
         self.is_opening = True
-        self._streamed: set[str] = set()
+        self._streamed: dict[str, _PartSurvey] = {}
         self._cells = Tally(limits.TABLE_CELLS, _SUBJECT)
         self._kept_elements = Tally(limits.XML_ELEMENTS, f"{_SUBJECT}, apart from its cells,")
 
     def open(self, name: Any, *_: Any, **__: Any) -> IO[bytes]:
         """Give a part to be streamed."""
         if name not in self._streamed:
-            self._streamed.add(name)
+            self._streamed[name] = _PartSurvey(self._kept_elements, self._cells)
             with super().open(name) as stream:
-                _PartSurvey(self._kept_elements, self._cells).run(stream)
+                self._streamed[name].run(stream)
         elif self.is_opening:
             # Otherwise one large part could stand for any number of sheets.
             raise DataError(f"The workbook is damaged: several sheets share {name}. Save it again as xlsx or CSV.")
@@ -95,6 +95,15 @@ class CheckedArchive(zipfile.ZipFile):
         with suppress(expat.ExpatError):
             _PartSurvey(self._kept_elements, None).run(io.BytesIO(content))
         return content
+
+    def count_filled_columns(self, name: str) -> int | None:
+        """Count a sheet's columns up to the last that holds anything, unless its cells do not say where they are."""
+        columns = self._streamed[name].filled_columns
+        if "" in columns:
+            return None
+        from openpyxl.utils import column_index_from_string  # slow to import
+
+        return int(max(map(column_index_from_string, columns), default=1))
 
     def read_unchecked(self, name: str) -> bytes:
         """Give a part without a survey."""
@@ -135,11 +144,18 @@ class _PartSurvey(XmlSurvey):
         self._record_depth = 0
         self._children = 0
         self._descendants = 0
+        # The reference of the cell that is being read, such as B7; and the letters of the cells that hold anything.
+        self._reference = ""
+        self.filled_columns: set[str] = set()
 
     def enter(self, name: str, attributes: dict[str, str]) -> None:
         if self._record_depth:
             self._descendants += 1
-            self._children += self.depth == self._record_depth + 1
+            if self.depth == self._record_depth + 1:
+                self._children += 1
+                self._reference = attributes.get("r", "")
+            else:
+                self.filled_columns.add(self._reference.rstrip("0123456789").strip("$"))
             if self._children > limits.SHEET_COLUMNS.most:
                 raise limits.SHEET_COLUMNS.error("A row of the workbook")
             if self._descendants > limits.XML_ELEMENTS.most:

@@ -59,17 +59,22 @@ def to_tree(expr: sp.Basic) -> Any:
 
 def from_tree(stored: Entry, symbols: Mapping[str, sp.Symbol]) -> sp.Basic:
     """Read an expression or a relation. Raises ValueError or TypeError for anything but an allowed tree."""
-    _check_depth(stored.value)
+    check_nesting(stored.value)
     return _read_node(stored.value, stored, symbols)
 
 
-def _check_depth(tree: Any) -> None:
-    level = [tree]
+def check_nesting(tree: Any) -> None:
+    """Refuse a tree that is nested too deeply, before any of it is built."""
+    names = [kind.__name__ for kind in _HYPERBOLIC]
+    # The nodes at one depth, each with the number of hyperbolic functions above it.
+    level = [(tree, 0)]
     depth = 0
     while level:
         depth += 1
         limits.SAVED_DEPTH.check(depth, "A saved formula")
-        level = [branch for node in level if isinstance(node, list) for branch in node[1:]]
+        limits.SAVED_HYPERBOLIC_DEPTH.check(max(above for _, above in level), "A saved formula")
+        inner = [(node, above) for node, above in level if isinstance(node, list) and node]
+        level = [(branch, above + (node[0] in names)) for node, above in inner for branch in node[1:]]
 
 
 def _read_node(node: Any, whole: Entry, symbols: Mapping[str, sp.Symbol]) -> sp.Basic:
@@ -87,6 +92,9 @@ def _read_node(node: Any, whole: Entry, symbols: Mapping[str, sp.Symbol]) -> sp.
         return _CONSTANTS[name]
     if name not in _NODES:
         raise DamagedError(f"{whole.path} holds {reprlib.repr(name)}, which is not an allowed node")
+    if name == "Rational":
+        whole.require(list(map(type, node[1:])) == [int, int] and node[2] != 0, "a formula with sound fractions")
+        return bounded(sp.Rational(node[1], node[2]))
     if name in ("Max", "Min"):
         limits.EXTREMUM_TERMS.check(len(node) - 1, "A saved formula")
     args = []
@@ -100,8 +108,6 @@ def _has_suitable_arguments(name: str, args: list[sp.Basic]) -> bool:
     """Tell whether a node has numbers and conditions where each belongs. sympy checks how many there are."""
     are_numbers = [isinstance(arg, sp.Expr) for arg in args]
     are_conditions = [isinstance(arg, sp.logic.boolalg.Boolean) for arg in args]
-    if name == "Rational":
-        return len(args) == 2 and all(arg.is_Integer for arg in args) and args[1] != 0
     if name == "Piecewise":
         return len(args) % 2 == 0 and all(are_numbers[::2]) and all(are_conditions[1::2])
     if _NODES[name] in LOGIC:
@@ -119,6 +125,4 @@ def _build(name: str, args: list[sp.Basic]) -> sp.Basic:
         return sp.Piecewise(*zip(args[::2], args[1::2], strict=True))
     if kind in RELATIONS:
         return kind(*args, evaluate=False)
-    expr = kind(*args)
-    check_hyperbolic_depth(expr, "A saved formula")
-    return bounded(expr)
+    return bounded(kind(*args))

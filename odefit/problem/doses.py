@@ -80,6 +80,18 @@ def spell_out(regimens: Iterable[Regimen], end: float = math.inf) -> tuple[Given
     return tuple(dose for regimen in regimens for dose in regimen.spell_out(end))
 
 
+def sample_later_doses(regimens: Iterable[Regimen], end: float) -> tuple[Given, ...]:
+    """Give one dose of each kind that is first given after the time `end`.
+
+    They never arrive, but they decide which infusions the equations have, and so which states surely stay positive.
+    That is then the same however far a timeline reaches, as saved fits require.
+    """
+    by_kind: dict[tuple[str, float, bool], Given] = {}
+    for dose in (regimen.first for regimen in regimens if regimen.first.time > end and regimen.first.amount):
+        by_kind.setdefault((dose.compartment, np.sign(dose.rate), bool(dose.duration)), dose._replace(steady=0.0))
+    return tuple(by_kind.values())
+
+
 def read_regimens(model: Model, records: Records) -> tuple[tuple[Regimen, ...], ...]:
     """Check the rows of a table that are doses, and give each experiment's."""
     doses = records.doses

@@ -20,7 +20,7 @@ from odefit.codegen.enclosure import Bounds
 from odefit.codegen.switching import Switching, applying, switching_of
 from odefit.errors import DataError, ModelError
 from odefit.limits import Tally
-from odefit.problem.doses import DoseMarks, Regimen, spell_out
+from odefit.problem.doses import DoseMarks, Regimen, sample_later_doses, spell_out
 from odefit.problem.forcing import CELLS, Forcing, switches, time_margin
 from odefit.problem.inputs import Course, constant
 from odefit.problem.marks import Changes, EventSeries, Flow, Mark, applies, flow_course
@@ -257,7 +257,8 @@ class Timeline:
     def _all_marks(self, e: int, events: list[EventSeries]) -> tuple[list[tuple[float, Mark]], list[Mark]]:
         """An experiment's marks at known times, with those; and the marks that move."""
         known = partial(self._known_shift, e)
-        doses = spell_out(self.doses[e], self.dosing_end(e)) if self.doses else ()
+        regimens = self.doses[e] if self.doses else ()
+        doses = spell_out(regimens, self.dosing_end(e)) + sample_later_doses(regimens, self.dosing_end(e))
         dosed = list(self._dose_marks.make(doses))
         marks = [*(mark for series in events for mark in series.make_marks()), *dosed]
         if any(mark.order >= 0 or mark.flow for mark in marks if np.isnan(known(mark.shift) or 0)):

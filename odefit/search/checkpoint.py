@@ -63,6 +63,8 @@ class Checkpoint:
         if content.startswith(old_header):
             # The lines of version 1 are those of accurate starts. If they may be of another problem, they run again.
             return header if digest.blind else header + content.removeprefix(old_header)
+        if content.startswith(_header(VERSION, digest.with_all_doses())):
+            return content
         known_versions = tuple(each.partition(b', "problem"')[0] for each in (old_header, header))
         if content.startswith(known_versions):
             what = "the checkpoint of another problem (its model, data, settings, starts or seed differ)"

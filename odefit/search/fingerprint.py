@@ -2,31 +2,60 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from odefit import limits
-from odefit.problem.doses import Regimen, spell_out
+from odefit.problem.doses import spell_out
 from odefit.problem.problem import Problem
 from odefit.search.starts import Guess
 from odefit.solvers.options import Settings
 from odefit.symbolic.imported import LateEvent
 from odefit.symbolic.priors import Density, Z
 
+# So many doses after the last samples are listed one by one for the digest. Listing them takes some milliseconds.
+MAX_LISTED_LATE_DOSES = 1_000
+
 
 class Fingerprint(NamedTuple):
-    """The digest of a problem in each version; and whether version 1's is `blind` to some of this problem."""
+    """The digest of a problem in each version; and whether version 1's is `blind` to some of this problem.
+
+    A checkpoint of version 2 may also have the digest `with_all_doses`, which can take long and so is a function.
+    """
 
     first: str
     present: str
     blind: bool
+    with_all_doses: Callable[[], str]
 
 
 def fingerprint(problem: Problem, settings: Settings, guess: Guess, starts: int | None, seed: int) -> Fingerprint:
     """Digests of everything that decides the starts and their results, by what it does and not by its name alone."""
-    model, first = problem.model, _first_digest(problem, settings, guess, starts, seed)
+    first = _first_digest(problem, settings, guess, starts, seed)
+    timeline = problem.timeline
+    total = sum(regimen.count_doses(np.inf) for own in timeline.doses for regimen in own)
+    used = sum(regimen.count_doses(timeline.dosing_end(e)) for e, own in enumerate(timeline.doses) for regimen in own)
+
+    def digest(list_doses: bool) -> tuple[str, bool]:
+        doses = [spell_out(own) for own in timeline.doses] if list_doses else timeline.doses
+        return _second_digest(problem, settings, guess, first, doses)
+
+    present, blind = digest(list_doses=total - used <= MAX_LISTED_LATE_DOSES)
+    return Fingerprint(
+        first=first,
+        present=present,
+        blind=blind,
+        with_all_doses=lambda: digest(list_doses=total <= limits.SCHEDULED_EVENTS.most)[0],
+    )
+
+
+def _second_digest(
+    problem: Problem, settings: Settings, guess: Guess, first: str, doses: Sequence[object]
+) -> tuple[str, bool]:
+    """Give the digest of version 2, and whether it covers something that the `first` does not."""
+    model = problem.model
     measured = problem.measurements
     noises = [series.noise for series in measured.series]
     described = [
@@ -43,19 +72,13 @@ def fingerprint(problem: Problem, settings: Settings, guess: Guess, starts: int 
         *((k, measured.value[k]) for k in np.flatnonzero(measured.side > 0).tolist()),
         *((k, event.every, event.count) for k, event in enumerate(model._timed) if event.every),
         *(k for k, event in enumerate(model.events) if isinstance(event, LateEvent)),
-        *_describe_doses(problem.timeline.doses),
+        *doses,
         *(begins.tolist() for begins in problem.windows.begins.values()),
     ]
     described += unseen
     parts = (*model.priors, *noises, settings.solver or settings)
     blind = any(isinstance(part, Density) or not type(part).__module__.startswith("odefit.") for part in parts)
-    return Fingerprint(first, hashlib.sha256(repr(described).encode()).hexdigest(), blind or bool(unseen))
-
-
-def _describe_doses(doses: Sequence[Sequence[Regimen]]) -> Sequence[object]:
-    """List each experiment's doses one by one, as format 2 does; or by their rows, if they are too many to list."""
-    count = sum(regimen.count_doses(np.inf) for own in doses for regimen in own)
-    return doses if count > limits.SCHEDULED_EVENTS.most else [spell_out(own) for own in doses]
+    return hashlib.sha256(repr(described).encode()).hexdigest(), blind or bool(unseen)
 
 
 def _first_digest(problem: Problem, settings: Settings, guess: Guess, starts: int | None, seed: int) -> str:

@@ -20,6 +20,7 @@ from support import c, decay, fitted, k, y
 from sympy import stats
 
 import odefit as of
+from odefit import limits
 from odefit.formats.saved import decoding, solver_options
 from odefit.symbolic.expressions import to_sympy
 
@@ -160,7 +161,7 @@ def test_the_grammar_has_every_field_of_every_record(name):
         (("data", "values", "row", 0), -1, "data.values.row must be whole"),
         (("results", "estimate", "theta"), [1, 2], "theta must be a list of 1 values"),
         (("model", "priors"), [{"type": "Ipopt"}], r"model.priors\[0\].type must be one of priors.Normal"),
-        (("symbols", "k"), {"commutative": False}, "symbols.k must be"),
+        (("symbols", "k"), {"positive": CODE}, "symbols.k.positive must be true or false"),
     ],
 )
 def test_the_error_names_the_part(path, change, message):
@@ -186,6 +187,21 @@ def test_ipopt_knows_every_option_that_is_kept():
 
     assert [name for name in solver_options._NUMERICAL if not any(accepts(name, x) for x in (1, 0.25, 1.5))] == []
     assert all(accepts(name, word) for name, words in solver_options._CHOICES.items() for word in words)
+
+
+def test_a_fit_that_could_not_be_loaded_is_saved_with_a_warning(monkeypatch):
+    monkeypatch.setattr(limits, "SAVED_DEPTH", dataclasses.replace(limits.SAVED_DEPTH, most=1))
+    with pytest.warns(of.FitWarning, match="load will refuse it.*nested more than 1 deep"):
+        assert document_of(fitted(*decay(), starts=1))["format"] == "odefit-fit"
+
+
+def test_fields_that_were_declared_loosely_are_loaded():
+    rate = sp.Symbol("k", positive=True, dimensionless=True)
+    event = of.Event(9, {y: y + sp.Rational(1, 10**400)}, experiments=[sp.Integer(1)])
+    model = of.Model({y: -rate * y}, parameters={rate: of.Parameter(log="yes", random="")}, events=[event])
+    fit = fitted(model, decay()[1], solver=of.Shooting(sp.Integer(2)), starts=1)
+    loaded = load(document_of(fit))
+    assert loaded.success and loaded.model == model
 
 
 class OwnNormal(of.noise.Normal):

@@ -21,6 +21,7 @@ import odefit as of
 from odefit import limits
 from odefit.files.delimited import count_cells
 from odefit.problem.doses import Given, Regimen
+from odefit.search import fingerprint
 
 LIMITS = {name: limit for name, limit in vars(limits).items() if isinstance(limit, limits.Limit)}
 # The large limits are lowered, so that the tests are quick. benchmarks/oversize.py runs the same cases at full size.
@@ -30,6 +31,15 @@ LOWERED = {
     **dict.fromkeys(["TABLE_COLUMNS", "SHEET_ROWS", "SHEET_COLUMNS", "FORMULA_TERMS", "ARCHIVE_MEMBERS"], 100),
     **dict.fromkeys(["XML_ELEMENTS", "FORMULA_PARTS", "SCHEDULED_EVENTS"], 2_000),
 }
+LEVEL_2 = b"""<?xml version="1.0" encoding="UTF-8"?>
+<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="m">
+<listOfCompartments><compartment id="c" size="1"/></listOfCompartments>
+<listOfSpecies><species id="x" compartment="c" initialAmount="1"/></listOfSpecies>
+<listOfReactions><reaction id="r"><listOfReactants><speciesReference species="x">
+<stoichiometryMath><math xmlns="http://www.w3.org/1998/Math/MathML"><cn>2</cn></math></stoichiometryMath>
+</speciesReference></listOfReactants>
+<kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML"><ci>x</ci></math></kineticLaw>
+</reaction></listOfReactions></model></sbml>"""
 posix = pytest.mark.skipif(os.name != "posix", reason="It needs pipes and devices.")
 
 
@@ -59,13 +69,26 @@ cells = st.sampled_from(["", "1", "a b", "x,y", "x;y", 'say "so"', "µ"])
 )
 def test_cells_are_counted_as_the_csv_module_finds_them(rows, delimiter, line_end):
     csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator=line_end).writerows(rows)
-    assert count_cells(text.getvalue(), delimiter, "It") == len(rows) * max(map(len, rows))
+    count_cells(text.getvalue(), delimiter, tally := limits.Tally(limits.TABLE_CELLS, "It"))
+    assert tally.total == len(rows) * max(map(len, rows))
 
 
 def test_a_table_at_the_limit_is_read(monkeypatch):
     monkeypatch.setattr(limits, "TABLE_CELLS", replace(limits.TABLE_CELLS, most=9))
     for text in ('t,y,note\n0,1,"a, b, c, d"\n1,2,\n', "t   y note\n 0  1 a \n1 2 b"):
         assert of.read_data(io.StringIO(text)).table["value"].tolist() == [1, 2]
+
+
+def test_a_stray_quotation_mark_adds_no_cells(monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_CELLS", replace(limits.TABLE_CELLS, most=100))
+    text = 't,y,note\n0,1,5" dish\n1,2,"' + "a, " * 30 + '"\n2,3,\n'
+    assert of.read_data(io.StringIO(text)).table["value"].tolist() == [1, 2, 3]
+
+
+def test_formatting_far_to_the_right_adds_no_cells(monkeypatch, tmp_path):
+    monkeypatch.setattr(limits, "TABLE_CELLS", replace(limits.TABLE_CELLS, most=100))
+    row = '<row r="4"><c r="A4"><v>2</v></c><c r="B4"><v>3</v></c><c r="XFD4" s="0"/></row>'
+    assert of.read_data(oversize.write_workbook(tmp_path, row)).table["value"].tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -86,12 +109,26 @@ def test_packed_sbml_and_its_packed_submodel_are_read(suffix, pack, tmp_path):
         (oversize.including("absent.xml").encode(), "no file 'absent.xml'"),
         (b'<!DOCTYPE sbml [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><sbml>&b;</sbml>', "entities"),
         (b"<sbml>", "not a sound SBML file"),
+        (LEVEL_2.replace(b'version="4"', b'version="1.0"'), "not a sound SBML file"),
+        (LEVEL_2.replace(b"http://www.sbml.org/sbml/level2/version4", b"0"), "not a sound SBML file"),
     ],
-    ids=["cut short", "missing submodel", "entities", "no XML"],
+    ids=["cut short", "missing submodel", "entities", "no XML", "odd version", "odd namespace"],
 )
 def test_unsound_sbml_is_refused(content, message, tmp_path):
     with pytest.raises(of.DataError, match=message):
         of.read_sbml(oversize.write(tmp_path / "model.xml", content))
+
+
+def test_a_model_that_libsbml_cannot_flatten_does_not_end_the_process(tmp_path):
+    oversize.write(tmp_path / "other.xml", oversize.sbml('<apply><plus/><cn type="int">4</cn><ci>x</ci></apply>'))
+    with pytest.raises((of.DataError, of.ModelError)):
+        of.read_sbml(oversize.write(tmp_path / "model.xml", oversize.including("other.xml")))
+
+
+def test_a_submodel_may_give_its_id_in_both_namespaces(tmp_path):
+    oversize.write(tmp_path / "other.xml", oversize.sbml())
+    text = oversize.including("other.xml").replace('comp:id="s0"', 'id="s0" comp:id="s0"')
+    assert len(of.read_sbml(oversize.write(tmp_path / "model.xml", text)).states) == 2
 
 
 def test_a_workbook_whose_sheets_share_a_part_is_refused(tmp_path):
@@ -157,3 +194,21 @@ def test_doses_after_the_last_sample_cost_nothing_and_are_still_predicted(monkey
     assert fit.predict([41])["y"].iloc[0] == pytest.approx(level(41), rel=1e-4)
     with pytest.raises(of.DataError, match="50 doses and events"):
         fit.predict([200])
+
+
+def test_an_infusion_after_the_last_sample_leaves_a_saved_fit_of_the_release_loadable():
+    """A bolus of 100 at time 0 and an infusion from 24 to 26, with simulated samples up to 12."""
+    fit = of.load(Path(__file__).parents[1] / "formats/version_2_late_infusion.json")
+    rate = fit[k]
+    level = 100 * np.exp(-30 * rate) + 50 / rate * (1 - np.exp(-2 * rate)) * np.exp(-4 * rate)
+    assert fit.success and fit.predict([30]).iloc[0, 0] == pytest.approx(level, rel=1e-6)
+
+
+def test_a_checkpoint_that_lists_all_its_late_doses_is_resumed(monkeypatch, tmp_path):
+    table = {"ID": 1, "TIME": [0, 1, 2], "AMT": [9, 0, 0], "II": [5, 0, 0], "ADDL": [20, 0, 0], "DV": [None, 4.4, 2.3]}
+    model, path = of.Model({y: -k * y}, initial={y: 0}, doses=y), tmp_path / "starts.jsonl"
+    fitted(model, table, starts=1, checkpoint=path)
+    before = path.read_bytes()
+    monkeypatch.setattr(fingerprint, "MAX_LISTED_LATE_DOSES", 5)
+    fitted(model, table, starts=1, checkpoint=path)
+    assert path.read_bytes() == before

@@ -128,7 +128,7 @@ def _read_texts(files: dict[str, list[Path]], problem: object) -> dict[Path, str
             content = read_referenced(path, f"the {kind} table", size)
             is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
             texts[path] = content.decode("utf-16" if is_wide else "utf-8-sig", "replace")
-            cells.add(count_cells(texts[path], "\t", path))
+            count_cells(texts[path], "\t", cells)
     return texts
 
 

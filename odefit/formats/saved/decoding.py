@@ -36,18 +36,24 @@ def _read_number(stored: Entry, symbols: Symbols) -> Any:
         stored.require(isinstance(constant, sp.Expr) and constant.is_real, "a real number")
         return constant
     stored.require(not isinstance(stored.value, str), "a number")
-    stored.number()
+    if not isinstance(stored.value, bool):
+        stored.number()
     return stored.value
 
 
 def _read_count(stored: Entry, symbols: Symbols) -> int:
-    return stored.whole()
+    return (stored["expression"] if stored.has("expression") else stored).whole()
 
 
 def _read_flag(stored: Entry, symbols: Symbols) -> bool:
-    # Python lets users declare 0 and 1 for False and True.
-    stored.require(stored.value in (False, True), "true or false")
-    return bool(stored.value)
+    return stored.flag()
+
+
+def _read_truth(stored: Entry, symbols: Symbols) -> Any:
+    """Read a switch, which a user may have declared as True, 1, a word or sympy's true."""
+    if stored.has("expression"):
+        return bool(from_tree(stored["expression"], {}))
+    return None if stored.is_null else stored.label()
 
 
 def _read_text(stored: Entry, symbols: Symbols) -> str:
@@ -55,14 +61,7 @@ def _read_text(stored: Entry, symbols: Symbols) -> str:
 
 
 def _read_label(stored: Entry, symbols: Symbols) -> Any:
-    return stored.label()
-
-
-def _read_law(stored: Entry, symbols: Symbols) -> bool | str:
-    """Read a parameter's `random`."""
-    if isinstance(stored.value, str):
-        return stored.choice(("lognormal", "normal"))
-    return stored.value is not None and _read_flag(stored, symbols)
+    return _read_number(stored, symbols) if stored.has("expression") else stored.label()
 
 
 def _read_symbol(stored: Entry, symbols: Symbols) -> Any:
@@ -155,9 +154,9 @@ _PARAMETER = {
     "guess": _OPTIONAL_NUMBER,
     "lower": _OPTIONAL_NUMBER,
     "upper": _OPTIONAL_NUMBER,
-    "log": _optional(_read_flag),
+    "log": _read_truth,
     "per_experiment": _read_flag,
-    "random": _read_law,
+    "random": _read_truth,
     "spread": _OPTIONAL_EXPRESSION,
 }
 _EVENT = {
@@ -177,7 +176,7 @@ _STORED_NOISE = {
     "censored_cost": _optional(_read_function),
     "upper_cost": _optional(_read_function),
     "scale": _OPTIONAL_EXPRESSION,
-    "positive": _read_flag,
+    "positive": _read_truth,
     **_CENSORING,
 }
 _EFFECTS = {
@@ -263,10 +262,7 @@ def read_symbols(stored: Entry) -> dict[str, sp.Symbol]:
     """Make the symbols from their names and assumptions."""
     symbols = {}
     for name, assumed in stored.members().items():
-        assumptions = {word: value.flag() for word, value in assumed.members().items()}
-        known = all(hasattr(sp.Symbol, f"is_{word}") and word.islower() for word in assumptions)
-        assumed.require(known and assumptions.get("commutative", True), "sympy's assumptions about a number")
-        symbols[name] = sp.Symbol(name, **assumptions)
+        symbols[name] = sp.Symbol(name, **{word: value.flag() for word, value in assumed.members().items()})
     return symbols
 
 

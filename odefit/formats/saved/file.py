@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from odefit.formats.saved.decoding import read_model, read_settings, read_symbol
 from odefit.formats.saved.encoding import encode, encode_assumptions, symbols_of
 from odefit.formats.saved.results import mixture_to_json, read_mixture, read_results, results_to_json
 from odefit.formats.saved.solver_options import read_ipopt_options
+from odefit.formats.trees import check_nesting
 from odefit.limits import Tally
 from odefit.problem.problem import Problem
 from odefit.solvers.options import GaussNewton, Ipopt, Shooting
@@ -54,10 +56,21 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     content = ("{\n" + ",\n".join(sections) + "\n}\n").encode()
     write_whole(path, content)
     try:
-        documents.check_size(content, path)
-    except InputError:
-        message = f"{path} is written, but is too large for odefit.load. Keep the fit's tables as well."
-        warn(message)
+        documents.check_size(content, "It")
+        for tree in _list_trees(document["model"]):
+            check_nesting(tree)
+    except InputError as error:
+        warn(f"{path} is written, but odefit.load will refuse it, so keep the fit's tables as well. {error}")
+
+
+def _list_trees(encoded: Any) -> Iterator[Any]:
+    """Yield the tree of each formula in an encoded model."""
+    if isinstance(encoded, list):
+        for part in encoded:
+            yield from _list_trees(part)
+    elif isinstance(encoded, dict):
+        for key, part in encoded.items():
+            yield from [part] if key in ("expression", "function") else _list_trees(part)
 
 
 @stopping.raise_interrupt()

@@ -9,6 +9,7 @@ from typing import Any
 
 from odefit.errors import DataError, ModelError
 from odefit.formats.sbml.staging import stage
+from odefit.formats.sbml.trial import flatten, require_no_crash
 
 _PACKAGES = ("fbc", "qual", "multi", "spatial", "arrays", "distrib")
 
@@ -33,29 +34,27 @@ def opened(path: str | os.PathLike[str]) -> Any:
     """The document in a file, as one flat model."""
     sbml, path = extra("libsbml"), Path(path).expanduser()
     with tempfile.TemporaryDirectory() as folder:
-        copy, packages = stage(path, Path(folder))
-        document = sbml.readSBMLFromFile(str(copy))
-        _check_and_flatten(document, path, packages)
+        staged = stage(path, Path(folder))
+        # The trial takes as long as importing libSBML, so an ordinary file does without it.
+        if "comp" in staged.packages or not staged.has_usual_header:
+            require_no_crash(staged.copy, path)
+        document = sbml.readSBMLFromFile(str(staged.copy))
+        _check_and_flatten(document, path, staged.packages)
     for feature in _unsupported(document.getModel()):
         raise refusal(feature)
     return document
 
 
 def _check_and_flatten(document: Any, path: Path, packages: set[str]) -> None:
-    sbml = extra("libsbml")
     errors = [error for error in _errors(document) if error.isFatal() or error.isXML()]
     if errors or document.getModel() is None:
         cause = f"line {errors[0].getLine()}: {errors[0].getShortMessage()}" if errors else "it has no model"
         raise DataError(f"{path} is not a sound SBML file ({cause}). Export it again.")
     for package in (name for name in _PACKAGES if name in packages):
         raise refusal(f"the package {package!r}")
-    if "comp" in packages:
-        options = sbml.ConversionProperties()
-        for name, value in {"flatten comp": True, "performValidation": False, "leavePorts": False}.items():
-            options.addOption(name, value)
-        if document.convert(options) != sbml.LIBSBML_OPERATION_SUCCESS:
-            cause = " ".join(" ".join(error.getMessage().split()) for error in _errors(document)[-1:])
-            raise ModelError(f"The submodels of {path} (the package 'comp') cannot be flattened. {cause}")
+    if "comp" in packages and not flatten(document):
+        cause = " ".join(" ".join(error.getMessage().split()) for error in _errors(document)[-1:])
+        raise ModelError(f"The submodels of {path} (the package 'comp') cannot be flattened. {cause}")
 
 
 def _errors(document: Any) -> list[Any]:

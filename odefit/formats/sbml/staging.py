@@ -21,8 +21,16 @@ from odefit.limits import Tally
 
 _TAG_NAME = re.compile(rb"<[^\s/>]+")
 _ATTRIBUTE = re.compile(rb"""\s+([^\s=]+)\s*=\s*("[^"]*"|'[^']*')""")
+_SOURCE = re.compile(rb"((?!xmlns:)[^:]+:)?source")
 # The elements that make up the hierarchy of models, with the depths at which they are more than annotations.
 _DEPTHS = {"model": (2,), "modelDefinition": (3,), "externalModelDefinition": (3,), "submodel": (4, 5)}
+# The namespace of each level and version that files are commonly written in.
+_CORE_NAMESPACES = {
+    ("2", "1"): "http://www.sbml.org/sbml/level2",
+    **{("2", version): f"http://www.sbml.org/sbml/level2/version{version}" for version in "2345"},
+    **{("3", version): f"http://www.sbml.org/sbml/level3/version{version}/core" for version in "12"},
+}
+_SBML = "http://www.sbml.org/sbml/"
 _WHAT = "an SBML file"
 
 
@@ -51,13 +59,22 @@ class _Size:
     submodels: int
 
 
-def stage(path: Path, folder: Path) -> tuple[Path, set[str]]:
-    """Copy a file and those that it names into a folder. Give the copy, and the SBML packages that they use."""
+@dataclass(frozen=True)
+class Staged:
+    """The `copy` of a file, the SBML `packages` that it and its submodels use, and whether its root is as usual."""
+
+    copy: Path
+    packages: set[str]
+    has_usual_header: bool
+
+
+def stage(path: Path, folder: Path) -> Staged:
+    """Check a file and those that it names, and copy them into a folder."""
     stager = _Stager(path, folder)
     main = stager.add_file(path, depth=0)
     stager.measure_model(main, "", depth=0)
     packages = set().union(*(survey.packages for survey in stager.files.values()))
-    return main.copy, packages
+    return Staged(copy=main.copy, packages=packages, has_usual_header=main.has_usual_header)
 
 
 class _FileSurvey(XmlSurvey):
@@ -75,6 +92,13 @@ class _FileSurvey(XmlSurvey):
         self._model = _Model()
         # For each element that is open, the number of its children that are MathML.
         self._terms = [0]
+        self.has_usual_header = False
+        self._root_namespaces: set[str] = set()
+        self.parser.StartNamespaceDeclHandler = self._note_namespace
+
+    def _note_namespace(self, _prefix: str | None, namespace: str | None) -> None:
+        if self.depth == 0 and namespace and namespace.startswith(_SBML):
+            self._root_namespaces.add(namespace)
 
     def enter(self, name: str, attributes: dict[str, str]) -> None:
         namespace, _, tag = name.rpartition(" ")
@@ -83,7 +107,10 @@ class _FileSurvey(XmlSurvey):
         if self._terms[-1] > limits.FORMULA_TERMS.most:
             raise limits.FORMULA_TERMS.error(f"{self.subject}, at line {self.parser.CurrentLineNumber},")
         self._terms.append(0)
-        if namespace.startswith("http://www.sbml.org/sbml/"):
+        if self.depth == 1:
+            expected = _CORE_NAMESPACES.get((attributes.get("level", ""), attributes.get("version", "")))
+            self.has_usual_header = name == f"{expected} sbml" and self._root_namespaces == {expected}
+        if namespace.startswith(_SBML):
             self._note_structure(namespace, tag, attributes)
         self._model.elements += 1
 
@@ -99,7 +126,8 @@ class _FileSurvey(XmlSurvey):
         values = {name.rpartition(" ")[2]: value for name, value in attributes.items()}
         identifier = values.get("id", "")
         defined = {"submodel": (), "model": ("", identifier)}.get(tag, (identifier,))
-        if len(values) < len(attributes) or any(each in self.models or each in self.externals for each in defined):
+        is_ambiguous = any(values[name.rpartition(" ")[2]] != value for name, value in attributes.items())
+        if is_ambiguous or any(each in self.models or each in self.externals for each in defined):
             # libSBML might follow another of the two than the one that is checked here.
             raise DataError(
                 f"{self.subject}, line {self.parser.CurrentLineNumber}: an id or an attribute is given twice. Keep one."
@@ -200,11 +228,20 @@ def _replace_sources(content: bytes, new_sources: dict[int, str], path: Path) ->
     copied = 0
     for offset, source in sorted(new_sources.items()):
         tag = _TAG_NAME.match(content, offset)
-        attribute = tag and _ATTRIBUTE.match(content, tag.end())
-        while attribute and attribute[1].rpartition(b":")[2] != b"source":
-            attribute = _ATTRIBUTE.match(content, attribute.end())
-        if not attribute or attribute[1].startswith(b"xmlns:"):
+        attributes = _list_attributes(content, tag.end()) if tag else []
+        sources = [each for each in attributes if _SOURCE.fullmatch(each[1])]
+        if not sources:
             raise DataError(f"{path} has an externalModelDefinition with no source, or is not UTF-8. Export it again.")
-        pieces += [content[copied : attribute.start(2)], f'"{source}"'.encode()]
-        copied = attribute.end(2)
+        for attribute in sources:
+            pieces += [content[copied : attribute.start(2)], f'"{source}"'.encode()]
+            copied = attribute.end(2)
     return b"".join([*pieces, content[copied:]])
+
+
+def _list_attributes(content: bytes, position: int) -> list[re.Match[bytes]]:
+    """List the attributes of a well-formed tag, whose name ends at a position."""
+    attributes = []
+    while attribute := _ATTRIBUTE.match(content, position):
+        attributes.append(attribute)
+        position = attribute.end()
+    return attributes
