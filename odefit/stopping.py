@@ -16,6 +16,8 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 from typing import Generic, TypeVar
 
 Result = TypeVar("Result")
@@ -222,3 +224,11 @@ class BackgroundCall(Generic[Result]):
             check()
             self._running.acquire(timeout=POLLING_INTERVAL)
         return self._outcome.result()
+
+
+def import_whole(name: str) -> ModuleType:
+    """Import a large library on a thread of its own, which goes on after Ctrl-C.
+
+    Some, such as Matplotlib, cannot be imported again in the same process once their import has been cut short.
+    """
+    return BackgroundCall(lambda: import_module(name)).wait()

@@ -131,6 +131,13 @@ def _read_plainly(stream: IO[bytes]) -> bytes:
     return stream.read(CHUNK_BYTES).translate(_ALIKE_ENDINGS, b"\0")
 
 
+def _read_row_number(attributes: dict[str, str]) -> int:
+    try:
+        return int(float(attributes["r"]))
+    except (KeyError, ValueError, OverflowError):
+        return 0
+
+
 class _PartSurvey(XmlSurvey):
     """Counts what openpyxl would hold in memory. Only in a part that is streamed are there `cells` to count."""
 
@@ -164,7 +171,9 @@ class _PartSurvey(XmlSurvey):
             self._record_depth = self.depth
             self._children = 0
             self._descendants = 0
-            self._rows += name == _ROW
+            if name == _ROW:
+                # openpyxl makes up the rows that lie before the number that a row states.
+                self._rows = max(self._rows + 1, _read_row_number(attributes))
             limits.SHEET_ROWS.check(self._rows, "A sheet")
         else:
             self._kept_elements.add(1)

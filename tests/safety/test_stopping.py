@@ -208,3 +208,15 @@ def test_a_rough_fit_that_there_is_no_time_to_finish_is_no_success(monkeypatch):
         fit = of.fit(model, decay()[1].rename(columns={"y": "half"}), time_limit=0.1)
     assert fit.status == "NOT_CONVERGED" and not fit.confirmed
     assert fit[k] == pytest.approx(0.7, rel=0.05) and fit["y(0)"] == pytest.approx(6, rel=0.05)
+
+
+def test_ctrl_c_does_not_cut_the_import_of_a_library_short(tmp_path, monkeypatch):
+    began = tmp_path / "began"
+    (tmp_path / "slow_library.py").write_text(
+        f"import _thread, pathlib, time\npathlib.Path({str(began)!r}).touch(exist_ok=False)\n"
+        "_thread.interrupt_main()\ntime.sleep(0.5)\nWHOLE = True\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(KeyboardInterrupt):
+        stopping.import_whole("slow_library")
+    assert stopping.import_whole("slow_library").WHOLE

@@ -36,7 +36,7 @@ def library(name: str) -> Any:
         with warnings.catch_warnings():
             # ArviZ announces its next version once a day.
             warnings.simplefilter("ignore", FutureWarning)
-            return import_module(name)
+            return stopping.import_whole(name)
     except ImportError:
         raise ImportError(
             f'Sampling needs the package {name}. Install the extra `bayes`: pip install "odefit[bayes]", or '
