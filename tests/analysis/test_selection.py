@@ -49,6 +49,7 @@ def test_an_experiment_that_is_left_out_starts_from_its_first_sample():
     assert found.error == pytest.approx(np.sqrt(np.mean(misses**2)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_sample_of_pairs_gives_the_same_in_parallel():
     options = {"penalties": [1, 1e3], "alphas": [0.01, 1], "samples": 3, "folds": 2}
     serial, parallel = (

@@ -99,6 +99,7 @@ def test_the_parametric_bootstrap_agrees_with_the_textbook(straight):
     np.testing.assert_allclose(ends.astype(float), middle + widening * (np.array([low, high]) - middle))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_by_experiment_sees_the_spread_between_them():
     slopes = 1 + noise(0.3, 8)
     fit = fitted(of.Model({y: a}), pd.concat([table(y=s * TIMES, mouse=m) for m, s in enumerate(slopes)]))

@@ -102,6 +102,7 @@ def test_every_solver_goes_on_from_the_learned_prior(solver):
     assert found.success and of.models.interactions(found).to_numpy() == pytest.approx(MATRIX, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_helpers_take_a_community():
     model, data = of.models.community(TABLE, perturbations="u")
     assert of.fit(of.models.known(model, {"a_1_3": 0}), data)["a_1_2"] == pytest.approx(-0.6, abs=0.1)

@@ -144,6 +144,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_other_features_serve_a_population(name, tmp_path):
     changes, design = VARIANTS[name]
@@ -157,6 +158,7 @@ def test_other_features_serve_a_population(name, tmp_path):
     assert of.load(tmp_path / "fit.json").success
 
 
+@pytest.mark.slow
 def test_the_analyses_serve_a_population(line, tmp_path):
     fit, table = line
     wald = of.intervals(fit, {"a": a, "sum": a + b, "sd(b)": "sd(b)"})
