@@ -1,5 +1,6 @@
 """Borrowing the host's threads and processes, and leaving them as they were."""
 
+import atexit
 import signal
 import threading
 from collections import Counter
@@ -20,6 +21,8 @@ _callers: Counter[Any] = Counter()
 _threads: dict[Any, int] = {}
 # Pools of our own that no call is using, by their size.
 _idle: dict[int, Any] = {}
+# A pool that is collected only while Python takes its modules apart prints an error.
+atexit.register(_idle.clear)
 
 
 @cache
